@@ -1,0 +1,35 @@
+"""Birth-death models of phylogenetic trees on JAX.
+
+The names in `__all__` are the public interface; every submodule is private.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that the command line starts without importing JAX.
+_HOMES = {
+    "ConvergenceWarning": "errors",
+    "EpisodicBirthDeath": "distributions.episodic",
+    "InputError": "errors",
+    "Tree": "trees.tree",
+    "gmrf": "priors.fields",
+    "hsmrf": "priors.fields",
+    "plot_rates": "report.rates",
+    "read_tree": "formats.read",
+    "read_trees": "formats.read",
+    "sample": "inference.sample",
+    "write_trees": "formats.write",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxbd' has no attribute {name!r}")
+    return getattr(import_module(f"jaxbd.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

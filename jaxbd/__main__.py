@@ -1,0 +1,3 @@
+from jaxbd.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The command line: arguments to library calls, one file a command."""

@@ -1,0 +1,1 @@
+"""Judgements of a result: shifts, Bayes factors, predictive checks, calibration."""

@@ -1,0 +1,1 @@
+"""One NumPyro distribution for each process."""

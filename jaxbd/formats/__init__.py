@@ -1,0 +1,1 @@
+"""Files to trees and back, and every judgement about messy input."""

@@ -1,0 +1,1 @@
+"""MCMC moves as BlackJAX algorithms. They know nothing of trees, files or NumPyro."""

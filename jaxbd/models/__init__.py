@@ -1,0 +1,1 @@
+"""Ready-made NumPyro models, each short enough to copy and change."""

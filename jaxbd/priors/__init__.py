@@ -1,0 +1,1 @@
+"""NumPyro sub-models for rates."""

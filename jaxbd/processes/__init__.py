@@ -1,0 +1,1 @@
+"""Densities and simulators in pure JAX."""

@@ -1,0 +1,1 @@
+"""The birth-death process with rates that are constant within epochs."""
