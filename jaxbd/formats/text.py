@@ -1,0 +1,119 @@
+"""From a path to text: size limits, compression and encodings, for every reader."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jaxbd.errors import InputError
+
+MAX_BYTES = 2 * 2**30
+"""The largest file, packed or unpacked."""
+
+_CHUNK = 2**22
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The content of a file, unpacked if it is gzip, bzip2 or xz."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            check_size(os.fstat(file.fileno()).st_size)
+            data = b"".join(_chunks(file))
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError("There is no such file. Check the path.") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"The file cannot be opened ({error}). Check the path.") from error
+    for magic, unpacker in _UNPACKERS.items():
+        if data.startswith(magic):
+            try:
+                # Measure first, keeping nothing, so that a bomb is refused in little memory.
+                size = sum(map(len, _chunks(unpacker(io.BytesIO(data)))))
+                return unpacker(io.BytesIO(data)).read(size)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"The archive is damaged ({error}). Copy it again.") from error
+    return data
+
+
+def _chunks(file: Any) -> Iterator[bytes]:
+    size = 0
+    while chunk := file.read(_CHUNK):
+        check_size(size := size + len(chunk))
+        yield chunk
+
+
+def check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"The content is larger than the limit of {MAX_BYTES / 2**30:g} GiB. "
+            "Thin or split the file."
+        )
+
+
+def decode(data: bytes) -> str:
+    """Text by its byte-order mark, else as UTF-16 if it has NULs, UTF-8 or Windows-1252."""
+    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252", "mac-roman"]:
+        try:
+            return clean(data.decode(encoding))
+        except UnicodeDecodeError:
+            continue
+    raise InputError(f"The file is not valid {encodings[0]} text. Save it again as UTF-8.")
+
+
+def clean(text: str) -> str:
+    if "\0" in text:
+        raise InputError("This is binary data, not text. Export it as a text file.")
+    return text.removeprefix("\ufeff").rstrip("\x1a")
+
+
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Put the file or tree at fault in front of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        if not place:
+            raise
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def excerpt(text: str, width: int = 60) -> str:
+    """A short, quoted, one-line form of some input, for a message."""
+    return repr(text if len(text) <= width else text[: width - 3] + "...")
+
+
+def listing(names: Iterable[str], most: int = 3) -> str:
+    names = list(names)
+    shown = ", ".join(map(excerpt, names[:most]))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def counted(number: Any, noun: str) -> str:
+    plural = noun + ("es" if noun.endswith("ch") else "s")
+    return f"{number} {noun if number == 1 else plural}"
