@@ -1,0 +1,60 @@
+"""The probabilities that a density is conditioned on, and diversified taxon sampling."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+
+from jaxbd.processes.arithmetic import Arithmetic, Wide, sum_log
+from jaxbd.processes.episodic.flow import Fate, generator, hyperbolic
+from jaxbd.processes.episodic.parameters import Parameters
+from jaxbd.trees.tree import Array
+
+CONDITIONS = ("none", "sampled", "survival", "sampled_and_extant", "tips")
+NEED_EXTANT_TIPS = ("survival", "sampled_and_extant", "tips")
+
+
+def log_condition(
+    condition: str, lineages: int, start: Fate, extant: Fate, using: Arithmetic
+) -> Array:
+    """The log chance of a condition, given a starting lineage's chance of any and of extant samples.
+
+    For "tips" this is the chance of survival; `log_tip_count` gives the rest.
+    """
+    if condition == "none":
+        return 0.0
+    if condition == "sampled":
+        return lineages * using.log(start.sampled)
+    if condition == "sampled_and_extant" and lineages == 2:
+        return using.log(extant.sampled * (start.sampled * 2.0 + extant.sampled * -1.0))
+    return lineages * using.log(extant.sampled)
+
+
+def log_branching_odds(parameters: Parameters, age: Array) -> Array:
+    """log H / (1 - H), where H is the chance that a surviving lineage of this age has two or more
+    extant tips. Without bursts the number of those tips is geometric with ratio H.
+
+    The odds are rho ∫ birth(t) exp(∫ birth - death) dt, times the survival of mass extinctions.
+    """
+    parameters = parameters.extant_only()._replace(age=age)
+    m, widths = generator(parameters), parameters.widths()
+    _, _, slope, scale = hyperbolic(m.a_squared, m.a, widths, Wide)
+    growth = 2 * m.h * widths
+    terms = Wide(parameters.rho * parameters.birth * slope, jnp.cumsum(growth) - growth / 2 + scale)
+    if (killed := parameters.at_old_edges(parameters.mass_extinction)) is not None:
+        terms = terms * jnp.cumprod(1 - jnp.roll(killed, 1))
+    return terms.sum().log()
+
+
+def log_tip_count(parameters: Parameters, lineages: int, tips: Array) -> Array:
+    """The log chance of this many extant tips, given that each starting lineage has some."""
+    odds = log_branching_odds(parameters, parameters.age)
+    log_ratio = jnp.where(tips > lineages, jax.nn.log_sigmoid(odds), 0)
+    arrangements = sum_log(jnp.full_like(odds, lineages - 1), tips - 1)
+    return arrangements + (tips - lineages) * log_ratio + lineages * jax.nn.log_sigmoid(-odds)
+
+
+def log_diversified(parameters: Parameters, youngest: Array, tips: Array, species: Array) -> Array:
+    """The factor for `species - tips` unseen branchings, all younger than the youngest seen one."""
+    log_ratio = jax.nn.log_sigmoid(log_branching_odds(parameters, youngest))
+    places = gammaln(species) - gammaln(tips) - gammaln(species - tips + 1)
+    return places + (species - tips) * jnp.where(species > tips, log_ratio, 0)
