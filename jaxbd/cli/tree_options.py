@@ -43,3 +43,25 @@ Allow = Annotated[
     list[str] | None,
     _option("--allow", help="Accept a flaw: negative-branches, repeated-names or undated."),
 ]
+
+
+def _date_option(flag: str, help: str) -> Any:
+    return typer.Option(flag, help=help, rich_help_panel="Tip dates", show_default=False)
+
+
+# These pass to `find_timeline` and `read_forest`; `--dates` is their `table`.
+DateTable = Annotated[
+    Path | None,
+    _date_option("--dates", "A table of tip dates. Default: the tree's annotations or labels."),
+]
+DateColumn = Annotated[str | None, _date_option("--date-column", "The table's column of dates.")]
+DateFormat = Annotated[
+    str | None, _date_option("--date-format", "day-first, month-first or decimal.")
+]
+DateTolerance = Annotated[
+    float | None,
+    _date_option("--date-tolerance", "Years by which a tip may miss its date. Default: two days."),
+]
+LastDate = Annotated[
+    str | None, _date_option("--last-date", "Date of the last sample, in place of tip dates.")
+]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -30,6 +31,16 @@ def interpret(raw: RawTree, options: Options) -> Tree:
 def read_only(array: np.ndarray) -> np.ndarray:
     array.setflags(write=False)
     return array
+
+
+def check_names(names: Iterable[str], options: Options) -> list[str]:
+    """The note on repeated names, if there are any and they are allowed."""
+    given = list(filter(None, names))
+    if len(set(given)) == len(given):
+        return []
+    repeated = [name for name, count in Counter(given).items() if count > 1]
+    problem = f"More than one sample is called {listing(repeated)}. Rename or remove them."
+    return [options.require("repeated-names", problem, "each counts as its own sample")]
 
 
 class _Reading:
@@ -70,7 +81,7 @@ class _Reading:
                 "simultaneous branchings; the order does not affect birth-death densities."
             )
         ages, parents, kinds, names = assemble(self.raw, self.ages + self.youngest_age, kinds)
-        self.check_names(names)
+        self.notes += check_names(names, self.options)
         origin = self.origin(ages[0])
         has_topology = not self.stamp or self.stamp.has_topology
         if not has_topology:
@@ -115,7 +126,8 @@ class _Reading:
                 raise InputError("Every branch has length 0. Date the tree first.")
             return
         header = self.raw.header.upper()
-        if self.is_ultrametric or self.has_dated_nodes or self.stamp or "[&R]" in header:
+        is_rooted = self.stamp or "[&R]" in header or self.raw.lengths[0] > 0
+        if self.is_ultrametric or self.has_dated_nodes or is_rooted:
             return
         only_root_is_threefold = self.children[0] == 3 and np.all(self.children[1:] < 3)
         if "[&U]" in header or (only_root_is_threefold and self.is_youngest.sum() == 1):
@@ -247,15 +259,6 @@ class _Reading:
                 "traces of pruning, not samples. To overrule, for named nodes: ancestors."
             )
         return ancestors
-
-    def check_names(self, names: tuple[str, ...]) -> None:
-        given = list(filter(None, names))
-        if len(set(given)) < len(given):
-            repeated = [name for name, count in Counter(given).items() if count > 1]
-            problem = f"More than one sample is called {listing(repeated)}. Rename or remove them."
-            self.notes.append(
-                self.options.require("repeated-names", problem, "each counts as its own sample")
-            )
 
     def origin(self, root_age: float) -> float:
         edge = float(np.nan_to_num(self.raw.lengths[0]))
