@@ -19,8 +19,9 @@ DATE_FORMATS = ("day-first", "month-first", "decimal")
 
 # Not the standard library's names, which follow the locale.
 _MONTHS = (
-    "january february march april may june july august september october november december"
-).split()  # fmt: skip  # noqa: SIM905
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 _NUMBER = re.compile(r"[-+]?\d{1,9}(?:[.,](\d{1,20}))?")
 _TIME = re.compile(r"[t ] ?\d\d?:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d(:?\d\d)?)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")

@@ -56,9 +56,8 @@ class _Reading:
         self.height = float(self.ages.max())
         if not self.height < 1e300:
             raise InputError("The branch lengths are too large to add up. Rescale the tree.")
-        self.youngest_age = float(options.youngest_age) or (
-            self.stamp.youngest_age if self.stamp and not options.extant else 0.0
-        )
+        stated = self.stamp.youngest_age if self.stamp else raw.youngest_age
+        self.youngest_age = float(options.youngest_age) or (0.0 if options.extant else stated)
         self.tolerance = self.choose_tolerance()
         self.is_youngest = self.is_leaf & (self.ages <= self.tolerance)
         self.is_ultrametric = bool(np.all(self.is_youngest == self.is_leaf))
@@ -101,8 +100,7 @@ class _Reading:
         missing = np.flatnonzero(np.isnan(self.raw.lengths[1:])) + 1
         if len(self.children) == 1 and np.isnan(self.raw.lengths[0]):
             raise InputError(
-                f"{self.raw.describe(0)} is not a tree. Give Newick, NEXUS, NeXML, PhyloXML, "
-                "Auspice JSON or a list of branching times."
+                f"{self.raw.describe(0)} is not a tree: it has no branch. Complete or delete it."
             )
         if missing.size and missing.size == len(self.children) - 1:
             raise InputError("The tree has no branch lengths. Date it first.")

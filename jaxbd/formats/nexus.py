@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from jaxbd.errors import InputError
 from jaxbd.formats import newick
 from jaxbd.formats.newick import BLANK, COMMENT, QUOTED, match_end
-from jaxbd.formats.raw import RawTree
+from jaxbd.formats.raw import Parser, RawTree
 from jaxbd.formats.text import excerpt
 
 _KEYWORD = re.compile(r"[A-Za-z]*")
@@ -19,9 +18,9 @@ _WORD = re.compile(rf"{COMMENT}|({QUOTED}|,|[^\s,\[]++)")
 _TREE_NAME = re.compile(rf"(?:{COMMENT}|{QUOTED}|[^=\[;])*+=")
 
 
-def scan_nexus(text: str) -> list[Callable[[], RawTree]]:
+def scan_nexus(text: str) -> list[Parser]:
     """One parser for each tree statement, so that only the trees that are wanted get built."""
-    trees: list[Callable[[], RawTree]] = []
+    trees: list[Parser] = []
     block = ""
     taxa: list[str] = []
     names: dict[str, str] = {}

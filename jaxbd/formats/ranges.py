@@ -38,8 +38,7 @@ def read_age_ranges(path: str | os.PathLike[str] | Table, tree: Tree) -> AgeRang
     names, rows = table.rows_for(list(named), columns)
     ages = np.asarray(tree.ages, dtype=float)
     youngest, oldest, ranged = ages.copy(), ages.copy(), set()
-    living: list[str] = []
-    extinct: list[str] = []
+    extant_minima: dict[str, float] = {}
     bounds = (rows.numbers(column) for column in columns)
     for name, line, young, old in zip(names, rows.lines, *bounds, strict=True):
         if np.isnan(young) and np.isnan(old):
@@ -53,8 +52,10 @@ def read_age_ranges(path: str | os.PathLike[str] | Table, tree: Tree) -> AgeRang
             youngest[node], oldest[node] = young, old
             ranged.add(name)
         else:
-            (extinct if young > tree.tolerance else living).append(name)
-    if len(extinct) > len(living):
+            extant_minima[name] = young
+    extinct = [name for name, young in extant_minima.items() if young > tree.tolerance]
+    # Tables of fossil occurrences give living species a last record just before the present.
+    if extinct and min(extant_minima.values()) > 1e-3 * ages[0]:
         raise InputError(
             f"{table.name}: the tree has {listing(extinct)} extant, but their ranges exclude the "
             "present. If the clade is extinct, pass youngest_age (--youngest-age)."

@@ -12,7 +12,7 @@ import numpy as np
 from jaxbd.errors import InputError
 from jaxbd.formats.text import excerpt
 
-MAX_TIPS = 10_000_000
+MAX_TIPS = 5_000_000
 
 
 @dataclass
@@ -26,6 +26,7 @@ class RawTree:
         comments: The bracketed annotations of the nodes that have any.
         header: The comments in front of the tree, such as `[&R]`.
         decimals: The number of decimals, if the file pads all lengths to the same number.
+        youngest_age: Age of the youngest tip, if the source has absolute ages.
     """
 
     parents: np.ndarray
@@ -34,6 +35,7 @@ class RawTree:
     comments: dict[int, str] = field(default_factory=dict)
     header: str = ""
     decimals: int | None = None
+    youngest_age: float = 0.0
 
     @classmethod
     def from_nested(
@@ -50,9 +52,10 @@ class RawTree:
             stack.extend((child, len(nodes)) for child in reversed(list(children(node))))
             nodes.append(node)
             parents.append(parent)
-            check_tips(len(nodes) // 2)
+            check_tips(len(nodes) // 4)
         labels, lengths = zip(*map(describe, nodes), strict=True)
         names = ["" if label is None else str(label) for label in labels]
+        check_tips(len(nodes) - len(set(parents)) + 1)
         return cls(np.array(parents), parse_lengths(lengths, names), names), nodes
 
     def count_children(self) -> np.ndarray:
@@ -79,6 +82,10 @@ class RawTree:
             tip += 1
         name = excerpt(self.labels[tip]) if self.labels[tip] else "an unnamed tip"
         return name if tip == node else f"the clade that starts with {name}"
+
+
+Parser = Callable[[], RawTree | np.ndarray]
+"""Builds one tree as its source gives it, or an array of bare branching times."""
 
 
 def check_tips(tips: int) -> None:

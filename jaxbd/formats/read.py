@@ -27,7 +27,8 @@ def read_tree(
     """Read one dated tree. Its `notes` say what was decided wherever an option is None.
 
     Args:
-        source: A path or the text itself. The format is found from the content.
+        source: A path, the text itself or an open file, whose format is found from the content;
+            or a tree of DendroPy, Biopython, ete or tskit.
         index: Which tree, if there are several: 0 is the first, -1 the last.
         youngest_age: Age of the youngest tip, if it lies before the present.
         tolerance: Tips this close to the youngest are as young as it, in the tree's time unit.

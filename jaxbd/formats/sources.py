@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,15 +15,18 @@ import numpy as np
 
 from jaxbd.errors import InputError
 from jaxbd.formats import newick
+from jaxbd.formats.auspice import scan_auspice
+from jaxbd.formats.foreign import scan_objects
 from jaxbd.formats.interpret import interpret, read_only
 from jaxbd.formats.nexus import scan_nexus
 from jaxbd.formats.options import Options
-from jaxbd.formats.raw import RawTree, check_tips
-from jaxbd.formats.text import blaming, clean, counted, decode, read_bytes
+from jaxbd.formats.raw import Parser, RawTree, check_tips
+from jaxbd.formats.text import blaming, clean, counted, decode, excerpt, read_bytes
+from jaxbd.formats.xml_trees import scan_xml
 from jaxbd.trees.tree import Tree
 
-Parser = Callable[[], RawTree | np.ndarray]
-"""Builds one tree as the file gives it, or an array of bare branching times."""
+# A tree opens with a bracket, or is one tip with its branch.
+_NEWICK_START = re.compile(rf"\(|({newick.QUOTED}|[^\n\r\t,:;(\[]*+)\s*+(\[[^\n]*)?:")
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,10 @@ def open_trees(source: Any) -> TreeFile:
     if isinstance(source, str | os.PathLike):
         with blaming(name := os.fspath(source)):
             return TreeFile(name, *_scan(decode(read_bytes(source))))
-    raise InputError(f"Give a path or the text of a tree, not a {type(source).__name__}.")
+    if isinstance(source, io.IOBase):
+        source = source.read()
+        return TreeFile("", *_scan(clean(source) if isinstance(source, str) else decode(source)))
+    return TreeFile("", "objects", scan_objects(source))
 
 
 def _is_text(source: str) -> bool:
@@ -95,6 +102,10 @@ def _scan(text: str) -> tuple[str, Sequence[Parser]]:
     text = text.strip()
     if text[:6].upper() == "#NEXUS":
         return "NEXUS", scan_nexus(text)
+    if text.startswith("<"):
+        return scan_xml(text)
+    if text.startswith("{"):
+        return "Auspice JSON", scan_auspice(text)
     if text.startswith(">"):
         raise InputError("This is a FASTA alignment. Infer and date a tree from it first.")
     if "(" not in text and ":" not in text and (times := _branching_times(text)) is not None:
@@ -106,9 +117,16 @@ def _scan(text: str) -> tuple[str, Sequence[Parser]]:
         text = "\n".join(line.removeprefix('"').removesuffix('"') for line in _lines(text))
     # PAML and PHYLIP put the numbers of tips and trees on a first line.
     counts = re.match(r"\d++([ \t]++\d++)?[ \t]*+[\r\n]\s*+(?=\()", text)
-    spans = list(newick.statements(text, counts.end() if counts else 0))
+    start = counts.end() if counts else 0
+    first = newick.match_end(newick.BLANK, text, start)
+    if text[first : first + 1] not in "[" and not _NEWICK_START.match(text, first):
+        raise InputError(
+            f"There is no tree at {excerpt(text[first : first + 40])}. Give Newick, NEXUS, NeXML, "
+            "PhyloXML, Auspice JSON or a list of branching times."
+        )
+    spans = list(newick.statements(text, start))
     if not spans:
-        raise InputError("There is no tree here: the content is empty. Check the source.")
+        raise InputError("There is no tree here: only blanks or comments. Check the source.")
     return "Newick", [partial(_parse_span, text, span) for span in spans]
 
 

@@ -140,14 +140,15 @@ def read_table(path: str | os.PathLike[str] | Table) -> Table:
         comments = next((at for at, (_, row) in enumerate(rows) if row[0][:1] != "#"), len(rows))
         # The last comment may be the header.
         rows = rows[max(comments - 1, 0) :]
-        at = _find_header(rows)
+        is_spaced = delimiter in (" ", "\t")
+        at = _find_header(rows, is_spaced)
         start = _first_full_row(rows) if at is None else at + 1
         body = [row for row in rows[start:] if not (row[1][0][:1] == "#" and _filled(row) == 1)]
         if not body:
             raise InputError("The table has no rows of data. Check the file.")
         width = max(map(_width, body))
         header = [""] * width if at is None else rows[at][1]
-        if delimiter in (" ", "\t") and all(_width(row) == len(header) + 1 for row in body):
+        if is_spaced and all(_width(row) == len(header) + 1 for row in body):
             header = ["", *header]  # R's write.table gives row names no heading.
         if not delimiter:
             header = header + [""] * (width - len(header))
@@ -191,7 +192,7 @@ def _first_full_row(rows: list[Row]) -> int:
     return next((at for at, row in enumerate(rows[:_MOST_TITLE_ROWS]) if _filled(row) > 1), 0)
 
 
-def _find_header(rows: list[Row]) -> int | None:
+def _find_header(rows: list[Row], is_spaced: bool) -> int | None:
     """The header has words above the columns of values; a title has fewer, and other, words."""
     sample = rows[-200:]
     values = Counter(at for _, row in sample for at, cell in enumerate(row) if _VALUE.match(cell))
@@ -200,6 +201,9 @@ def _find_header(rows: list[Row]) -> int | None:
     best, best_score, is_in_data = None, (0, 0), False
     for at, row in enumerate(rows[:_MOST_TITLE_ROWS]):
         if _filled(row) < least:
+            # R heads a table of row names and one column with a single word.
+            if not at and is_spaced and _HEADER_WORD.fullmatch(heading_key(row[1][0])):
+                best = at
             continue
         above = [row[1][column] for column in columns if column < len(row[1])]
         if 2 * sum(bool(_VALUE.match(cell)) for cell in above) >= max(len(above), 1):
