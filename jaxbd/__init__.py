@@ -16,6 +16,8 @@ _HOMES = {
     "Tree": "trees.tree",
     "gmrf": "priors.fields",
     "hsmrf": "priors.fields",
+    "mass_extinctions": "priors.events",
+    "merge_grids": "priors.grids",
     "plot_rates": "report.rates",
     "read_tree": "formats.read",
     "read_trees": "formats.read",

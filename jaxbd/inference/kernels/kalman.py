@@ -1,0 +1,178 @@
+"""A Gaussian chain observed with noise: filtering, smoothing, and moves on its scales with the
+chain integrated out. Everything is O(n). Scans take stacked rows, which XLA compiles to one loop.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbd.trees.tree import Array
+
+# In units of a field's `jump`: the scales proposed for a real shift, and how often.
+SMALL, LARGE, JUMP_SHARE = 0.02, 5.0, 0.25
+# Scales well above this tend to keep their size when the global scale moves.
+HELD_ABOVE = 0.1
+CANDIDATES, CANDIDATE_SPACING = 8, 0.6
+
+
+class Chain(NamedTuple):
+    """data[i] ~ Normal(y[i], noise[i]) and y[i+1] ~ Normal(persistence[i] y[i], (scale unit[i])²)."""
+
+    data: Array
+    noise: Array
+    persistence: Array
+    unit: Array
+
+    def reversed(self) -> Chain:
+        # With a flat start, the same density read backwards is again such a chain.
+        parts = self.data, self.noise, 1 / self.persistence, self.unit / self.persistence
+        return Chain(*(part[::-1] for part in parts))
+
+
+def _observe(mean: Array, variance: Array, datum: Array, noise: Array) -> tuple[Array, Array]:
+    gain = variance / (variance + noise)
+    return mean + gain * (datum - mean), gain * noise
+
+
+def filter_chain(chain: Chain, variances: Array) -> tuple[Array, Array]:
+    """Mean and variance of each y[i] given the data up to i. Increment `variances` may have a
+    second axis, of alternatives."""
+
+    def step(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        (datum, noise, persistence), variance = row
+        mean, spread = persistence * state[0], persistence**2 * state[1] + variance
+        state = jnp.stack(_observe(mean, spread, datum, noise))
+        return state, state
+
+    first = jnp.stack([jnp.full(variances.shape[1:], a[0]) for a in (chain.data, chain.noise)])
+    rows = jnp.stack([chain.data[1:], chain.noise[1:], chain.persistence], 1)
+    states = jnp.concatenate([first[None], lax.scan(step, first, (rows, variances))[1]])
+    return states[:, 0], states[:, 1]
+
+
+def draw_chain(normal: Array, chain: Chain, scales: Array) -> Array:
+    """y given the data, by sampling backwards from the filter."""
+    increments = (scales * chain.unit) ** 2
+    mean, variance = filter_chain(chain, increments)
+    ahead = chain.persistence**2 * variance[:-1] + increments
+    kept = jnp.append(increments / ahead, 1)
+    pull = jnp.append(chain.persistence * variance[:-1] / ahead, 0)
+    return recur(pull, kept * mean + jnp.sqrt(kept * variance) * normal, reverse=True)
+
+
+def recur(factor: Array, term: Array, *, reverse: bool = False) -> Array:
+    """y[i] = factor[i] · y[i-1] + term[i], or from y[i+1] if `reverse`."""
+
+    def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = row[0] * previous + row[1]
+        return value, value
+
+    return lax.scan(step, jnp.zeros_like(term[0]), (factor, term), reverse=reverse)[1]
+
+
+def move_global(
+    uniform: Array, chain: Chain, local: Array, scale: Array, horseshoe: Array, jump: Array
+) -> tuple[Array, Array]:
+    """Redraw the global scale among a randomly placed row of candidates. Takes n + 2 uniforms.
+
+    The data pin the scales of real shifts, and through them the global scale. So each increment
+    is first marked as held, with a chance that rises with its scale; a held one keeps its size
+    while the rest follow the global scale. The marks are auxiliary variables, and the weights
+    include their probability.
+    """
+    size = horseshoe * (local * scale * chain.unit / (HELD_ABOVE * jump)) ** 2
+    held = (uniform[3:] < size / (1 + size))[:, None]
+    place = jnp.arange(CANDIDATES) - jnp.floor(uniform[0] * CANDIDATES)
+    factor = jnp.exp(place * CANDIDATE_SPACING * 4 ** (uniform[1] - 0.8))
+    variances = ((local * scale * chain.unit) ** 2)[:, None] * jnp.where(held, 1, factor**2)
+
+    mean, variance = filter_chain(chain, variances)
+    persistence = chain.persistence[:, None]
+    spread = persistence**2 * variance[:-1] + variances + chain.noise[1:, None]
+    miss = chain.data[1:, None] - persistence * mean[:-1]
+    odds_against = jnp.where(
+        held, factor + local[:, None] ** 2 / factor, 1 + size[:, None] * factor**2
+    )
+    weight = -0.5 * jnp.sum(jnp.log(spread * odds_against**2) + miss**2 / spread, 0)
+    weight -= jnp.log(scale * factor + 1 / (scale * factor))
+    cumulative = jnp.cumsum(jnp.exp(weight - weight.max()))
+    chosen = factor[jnp.sum(cumulative < uniform[2] * cumulative[-1])]
+    return jnp.where(held[:, 0], local / chosen, local), scale * chosen
+
+
+def sweep_local(uniform: Array, chain: Chain, local: Array, scale: Array, jump: Array) -> Array:
+    """Along the chain, propose a fresh value for each local scale and then swap it with the next,
+    which carries a shift along. Takes uniforms of shape (4, n - 1).
+
+    `jump` is a large increment in typical units. The same sweep on the reversed chain is this
+    one's time reversal.
+    """
+    low = SMALL * jump / scale
+    span = jnp.log(LARGE / SMALL)
+    fresh = jnp.where(
+        uniform[1] < JUMP_SHARE, low * jnp.exp(span * uniform[0]), jnp.tan(jnp.pi / 2 * uniform[0])
+    )
+
+    def proposal_over_prior(value: Array) -> Array:
+        inside = (value > low) & (value < low * (LARGE / SMALL))
+        return 1 - JUMP_SHARE + inside * (JUMP_SHARE * jnp.pi / 2 / span) * (value + 1 / value)
+
+    unit, backwards = (scale * chain.unit) ** 2, chain.reversed()
+    behind = filter_chain(backwards, (local[::-1] * scale * backwards.unit) ** 2)
+    after_mean, after_variance = (part[::-1][1:] for part in behind)
+    next_persistence = jnp.roll(chain.persistence, -1)
+    columns = [
+        chain.data[1:],
+        chain.noise[1:],
+        chain.persistence,
+        unit,
+        after_mean,
+        after_variance,
+        fresh**2,
+        proposal_over_prior(fresh),
+        uniform[2],
+        # What the data beyond the next edge say of the node between the two edges.
+        jnp.roll(after_mean, -1) / next_persistence,
+        jnp.roll(after_variance, -1) / next_persistence**2,
+        jnp.roll(unit, -1) / next_persistence**2,
+        jnp.roll(local, -1) ** 2,
+        jnp.roll(proposal_over_prior(local), -1),
+        (uniform[3] / (1 - uniform[3])).at[-1].set(jnp.inf),
+    ]
+
+    def step(state: Array, row: Array) -> tuple[Array, Array]:
+        datum, noise, persistence, unit, mean_after, variance_after = row[:6]
+        fresh, fresh_weight, bar, mean_beyond, variance_beyond = row[6:11]
+        next_unit, following, following_weight, swap_odds = row[11:]
+        mean, variance = persistence * state[0], persistence**2 * state[1]
+        square, weight = state[2], state[3]
+
+        old, new = (variance + variance_after + unit * s for s in (square, fresh))
+        gain = jnp.exp((mean_after - mean) ** 2 * (new - old) / (old * new)) * old / new
+        take = gain * weight**2 > (bar * fresh_weight) ** 2
+        square, weight = jnp.where(take, fresh, square), jnp.where(take, fresh_weight, weight)
+
+        def fit(here: Array, there: Array) -> tuple[Array, Array]:
+            left, right = variance + unit * here, variance_beyond + next_unit * there
+            volume = left * right + noise * (left + right)
+            misfit = right * (mean - datum) ** 2 + left * (datum - mean_beyond) ** 2
+            return volume, (misfit + noise * (mean - mean_beyond) ** 2) / volume
+
+        (volume, misfit), (volume_swapped, misfit_swapped) = (
+            fit(square, following),
+            fit(following, square),
+        )
+        # Barker's rule: under Metropolis's, swaps among equals would always pass, and push a
+        # shift one place back instead of carrying it on.
+        swap = jnp.exp(misfit - misfit_swapped) * volume / volume_swapped > swap_odds**2
+        settled = jnp.where(swap, following, square)
+        carried = jnp.where(swap, square, following), jnp.where(swap, weight, following_weight)
+        return jnp.stack(
+            [*_observe(mean, variance + unit * settled, datum, noise), *carried]
+        ), settled
+
+    first = jnp.stack([chain.data[0], chain.noise[0], local[0] ** 2, proposal_over_prior(local[0])])
+    return jnp.sqrt(lax.scan(step, first, jnp.stack(columns, 1))[1])

@@ -1,0 +1,144 @@
+"""The ridge step: Hamiltonian Monte Carlo on the fields and all other parameters, given the scales.
+
+The metric is the prior's tridiagonal precision plus a fixed diagonal and low-rank stand-in for the
+curvature of the log density, so a step is linear in the number of epochs. It depends only on the
+scales, which this move holds fixed, so the move is exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxbd.inference.kernels.kalman import recur
+from jaxbd.inference.kernels.state import (
+    FieldPrior,
+    Info,
+    LogDensity,
+    State,
+    algorithm,
+    init,
+    metropolis,
+)
+from jaxbd.trees.tree import Array
+
+__all__ = ["Curvature", "as_top_level_api", "build_kernel", "init"]
+
+MAX_STEP_SIZE = 2.0
+"""At this size one step turns a Gaussian that matches the metric by a quarter circle."""
+MAX_STEPS = 48
+
+
+class Curvature(NamedTuple):
+    """The positive semi-definite matrix diag(diagonal) + factor · diag(signs) · factorᵀ."""
+
+    diagonal: Array
+    factor: Array
+    signs: Array
+
+
+class _Root(NamedTuple):
+    """R with R Rᵀ = (prior precision + diagonal)⁻¹: x[i] = link[i] x[i-1] + scale[i] z[i]."""
+
+    link: Array
+    scale: Array
+
+    def times(self, z: Array) -> Array:
+        return recur(self.link, self.scale * z)
+
+    def transposed_times(self, x: Array) -> Array:
+        return (self.scale * recur(jnp.roll(self.link, -1), x, reverse=True).T).T
+
+
+def _factorize(state: State, prior: FieldPrior, diagonal: Array) -> tuple[_Root, Array]:
+    """The root, and the gradient in z of the prior's log density at the current position."""
+    size = len(state.position)
+
+    def on_nodes(edges: Array) -> Array:
+        """Each edge's value at the node that it leads to; 0 where none arrives."""
+        flat = jnp.pad(edges, ((0, 0), (1, 0))).ravel()
+        return jnp.pad(flat, (0, size - len(flat)))
+
+    scales = prior.scales(state)
+    persistence, tau = on_nodes(prior.persistence), on_nodes(scales)
+    steps = on_nodes(prior.increments(state.position) / scales)
+
+    def absorb(passed: Array, row: Array) -> tuple[Array, Array]:
+        precision = row[0] + passed
+        return row[1] * precision / (1 + row[2] * precision), precision
+
+    rows = jnp.stack([diagonal, persistence**2, tau**2], 1)
+    _, precision = lax.scan(absorb, jnp.zeros((), rows.dtype), rows, reverse=True)
+    freedom = 1 / (1 + tau**2 * precision)
+    scale = jnp.sqrt(jnp.where(persistence > 0, freedom * tau**2, 1 / precision))
+    root = _Root(persistence * freedom, scale)
+    pull = root.transposed_times(jnp.roll(root.link * tau * precision * steps, -1))
+    return root, pull - jnp.sqrt(freedom) * steps
+
+
+def _low_rank_root(factor: Array, signs: Array) -> tuple[Array, Array]:
+    """A and B such that K = I + A Bᵀ has K Kᵀ = (I + factor · diag(signs) · factorᵀ)⁻¹."""
+    gram, identity = factor.T @ factor, jnp.eye(len(signs), dtype=factor.dtype)
+    # With small scales few directions are free, and the Gram matrix is singular.
+    jitter = jnp.finfo(factor.dtype).eps ** 0.7 * (1 + jnp.diag(gram))
+    outer = jnp.linalg.cholesky(gram + identity * jitter)
+    inner = jnp.linalg.cholesky(identity + (outer.T * signs) @ outer)
+    basis = solve_triangular(outer, identity, lower=True) @ factor.T
+    return (solve_triangular(inner, identity, lower=True) - identity) @ basis, basis
+
+
+def build_kernel() -> Callable[..., tuple[State, Info]]:
+    def kernel(
+        rng_key: Array,
+        state: State,
+        logdensity_fn: LogDensity,
+        prior: FieldPrior,
+        *,
+        curvature: Curvature,
+        step_size: Array,
+        duration: Array = 1.5,
+    ) -> tuple[State, Info]:
+        """Integrate for about `duration`, in radians of the metric's own oscillation."""
+        root, prior_slope = _factorize(state, prior, curvature.diagonal)
+        left, right = _low_rank_root(root.transposed_times(curvature.factor), curvature.signs)
+        keys = jax.random.split(rng_key)
+        kick = jax.random.normal(keys[0], state.position.shape, state.position.dtype)
+        uniform = jax.random.uniform(keys[1], (2,), state.position.dtype)
+        steps = jnp.minimum(jnp.ceil(duration / (2 * jnp.arctan(step_size / 2))), MAX_STEPS)
+        size = step_size * (0.6 + 0.6 * uniform[0])
+        # Shortening the drift so makes leapfrog exact for a Gaussian that matches the metric,
+        # wherever its mean: the many directions that only the prior constrains add no error.
+        drift = size / (1 + size**2 / 4)
+
+        def force(z: Array, shift: Array, grad: Array) -> Array:
+            slope = root.transposed_times(grad + curvature.diagonal * shift) + prior_slope - z
+            return slope + (left @ slope) @ right
+
+        def leap(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            z, momentum, pushed = carry[:3]
+            momentum += size / 2 * pushed
+            z += drift * (momentum + (right @ momentum) @ left)
+            shift = root.times(z)
+            value, grad = jax.value_and_grad(logdensity_fn)(state.position + shift, state.events)
+            pushed = force(z, shift, grad)
+            return z, momentum + size / 2 * pushed, pushed, shift, value, grad
+
+        zero = jnp.zeros_like(kick)
+        start = zero, kick, force(zero, zero, state.logdensity_grad), zero, *state[-2:]
+        z, momentum, _, shift, value, grad = lax.fori_loop(0, steps.astype(int), leap, start)
+        prior_gain = z * (prior_slope - z / 2) + curvature.diagonal * shift**2 / 2
+        log_ratio = value - state.logdensity + jnp.sum(prior_gain + (kick**2 - momentum**2) / 2)
+        moved = state._replace(
+            position=state.position + shift, logdensity=value, logdensity_grad=grad
+        )
+        return metropolis(uniform[1], log_ratio, moved, state)
+
+    return kernel
+
+
+as_top_level_api = algorithm(build_kernel)

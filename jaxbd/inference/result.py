@@ -1,0 +1,86 @@
+"""Results as ArviZ data, under either line of ArviZ, and their file format."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxbd.errors import InputError
+from jaxbd.trees.tree import Tree
+
+FORMAT_VERSION = 1
+_PER_NODE, _PER_TREE = ("ages", "parents", "kinds"), ("origin", "tolerance")
+
+Result = Any
+"""An `xarray.DataTree` under ArviZ 1.x, an `arviz.InferenceData` before it."""
+
+
+def groups(result: Result) -> dict[str, xr.Dataset]:
+    if isinstance(result, xr.DataTree):
+        return {str(name): node.to_dataset() for name, node in result.children.items()}
+    return {name: result[name] for name in result.groups()}
+
+
+def from_groups(datasets: Mapping[str, xr.Dataset]) -> Result:
+    import arviz
+
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xr.DataTree.from_dict(datasets)
+
+
+def tree_variables(name: str, tree: Tree) -> dict[str, xr.Variable]:
+    """An observed tree as the variables of a dataset."""
+    batch = [f"{name}_dim_{i}" for i in range(len(tree.shape))]
+    variables = {
+        f"{name}_{part}": xr.Variable([*batch, f"{name}_node"], np.array(getattr(tree, part)))
+        for part in _PER_NODE
+    }
+    for part in _PER_TREE:
+        variables[f"{name}_{part}"] = xr.Variable(batch, np.full(tree.shape, getattr(tree, part)))
+    variables[f"{name}_parents"].attrs["has_topology"] = int(tree.has_topology)
+    return variables
+
+
+def observed_trees(result: Result) -> dict[str, Tree]:
+    data = groups(result).get("observed_data", xr.Dataset())
+    return {
+        name: Tree(
+            *(data[f"{name}_{part}"].values[()] for part in _PER_NODE + _PER_TREE),
+            has_topology=bool(data[f"{name}_parents"].attrs["has_topology"]),
+        )
+        for name in (str(dim).removesuffix("_node") for dim in data.dims)
+        if f"{name}_kinds" in data
+    }
+
+
+def save(result: Result, path: str | Path) -> None:
+    """Write a netCDF file. An older one at that path stays whole until the new one is complete."""
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        xr.DataTree.from_dict(groups(result)).to_netcdf(partial, engine="h5netcdf")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(path: str | Path) -> Result:
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}. Give the path of a result.nc.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as stored:
+            datasets = groups(stored.load())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is damaged or is not a result. Give a result.nc.") from error
+    version = datasets.get("posterior", xr.Dataset()).attrs.get("format_version")
+    if version is None:
+        raise InputError(f"{path} was not written by jaxbd. Give a result.nc from `jaxbd fit`.")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}, from a newer jaxbd. Upgrade jaxbd.")
+    return from_groups(datasets)

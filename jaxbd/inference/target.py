@@ -1,0 +1,210 @@
+"""A NumPyro model as the programs that the kernels need."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.infer.util import compute_log_probs
+from numpyro.primitives import Messenger
+
+from jaxbd.inference.kernels.events import EventPrior
+from jaxbd.inference.kernels.state import FieldPrior
+from jaxbd.inference.layout import Layout, SubModel, is_latent
+from jaxbd.inference.program import Program, trace
+from jaxbd.priors import tags
+from jaxbd.trees.tree import Array, Tree
+
+Model = Callable[[], Any]
+
+
+class Target(NamedTuple):
+    """A pytree whose leaves are all of a model's data."""
+
+    value_and_grad: Program
+    """(position, events) -> the log density without the priors below, and its gradient."""
+    sites: Program
+    """(position, local scales, global scales, events) -> every latent and deterministic site."""
+    candidate: Program
+    """(key, from the prior or from a box) -> a position with level fields."""
+    field_prior: FieldPrior
+    event_prior: EventPrior
+
+    def logdensity(self, position: Array, events: Array) -> Array:
+        @jax.custom_vjp
+        def value(position: Array, events: Array, program: Program) -> Array:
+            return program(position, events)[0]
+
+        value.defvjp(
+            lambda position, events, program: program(position, events),
+            lambda grad, cotangent: (cotangent * grad, None, None),
+        )
+        return value(position, events, self.value_and_grad)
+
+
+def build_target(model: Model, layout: Layout) -> Target:
+    prior = _field_prior(layout)
+    position, events = np.zeros(layout.size), np.zeros(layout.num_places)
+    integrated = {
+        name
+        for sub_model in layout.fields + layout.events
+        for role, name in sub_model.sites.items()
+        if role != "first"
+    }
+
+    def logdensity(position: Array, events: Array) -> Array:
+        # With every scale at 1 the steps give back the field, whatever the scales really are.
+        ones = np.ones_like(prior.unit), np.ones_like(prior.jump)
+        placed = _Place(model, layout, _site_values(layout, prior, position, *ones, events))
+        with layout.tracing():
+            terms, _ = compute_log_probs(placed, (), {}, {})
+        return placed.log_jacobian + sum(v for name, v in terms.items() if name not in integrated)
+
+    def sites(*state: Array) -> dict[str, Array]:
+        with layout.tracing():
+            placed = _Place(model, layout, _site_values(layout, prior, *state))
+            found = handlers.trace(placed).get_trace()
+        return {
+            name: jnp.asarray(site["value"])
+            for name, site in found.items()
+            if is_latent(site) or site["type"] == "deterministic"
+            if not isinstance(site["value"], Tree)
+        }
+
+    def candidate(key: Array, from_prior: Array) -> Array:
+        flat = _site_values(layout, prior, position, np.ones_like(prior.unit), prior.jump, events)
+        drawn = _Draw(model, layout, {name: flat[name] for name in integrated}, key, from_prior)
+        with layout.tracing():
+            handlers.trace(drawn).get_trace()
+        levels = [drawn.values[field.sites["first"]].ravel() for field in layout.fields]
+        chains = jnp.concatenate([jnp.zeros(0), *levels])[:, None] * level_fields(prior)
+        return jnp.concatenate([chains.ravel(), *(drawn.values[n].ravel() for n in layout.others)])
+
+    return Target(
+        trace(jax.value_and_grad(logdensity), position, events),
+        trace(sites, position, prior.unit, prior.jump, events),
+        trace(candidate, jax.random.key(0), True),
+        *jax.device_put((prior, _event_prior(layout))),
+    )
+
+
+def level_fields(prior: FieldPrior) -> np.ndarray:
+    """Each field with first value 1 and no increments."""
+    return np.cumprod(np.pad(prior.persistence, ((0, 0), (1, 0)), constant_values=1), 1)
+
+
+def _rows(sub_models: list[SubModel], value: Callable[[Any], Any]) -> list[Any]:
+    return [value(sub_model) for sub_model in sub_models for _ in range(sub_model.rows)]
+
+
+def _field_prior(layout: Layout) -> FieldPrior:
+    edges = layout.field_length - 1
+
+    def table(name: str) -> np.ndarray:
+        def row(field: SubModel) -> np.ndarray:
+            return np.pad(getattr(field.prior, name), (0, edges - field.length), mode="edge")
+
+        return np.reshape(_rows(layout.fields, row), (-1, edges))
+
+    return FieldPrior(
+        table("unit"),
+        table("persistence"),
+        np.array(_rows(layout.fields, lambda field: "local_scales" in field.sites), bool),
+        np.array(_rows(layout.fields, lambda field: field.prior.jump), float),
+    )
+
+
+def _event_prior(layout: Layout) -> EventPrior:
+    def row(events: SubModel) -> tuple[float, ...]:
+        p, a, b = events.prior.probability, events.prior.alpha, events.prior.beta
+        return math.log(p / (1 - p)), a, b, math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+
+    lengths = np.array(_rows(layout.events, lambda events: events.length), int)
+    table = np.repeat(np.reshape(_rows(layout.events, row), (-1, 4)), lengths, 0)
+    return EventPrior(*table.T, group=np.repeat(np.arange(len(lengths)), lengths))  # type: ignore[misc]
+
+
+def _site_values(
+    layout: Layout, prior: FieldPrior, position: Array, local: Array, scale: Array, events: Array
+) -> dict[str, Array]:
+    """Each latent site's share of the state, before `_Place` constrains it."""
+    values, row, place = {}, 0, 0
+    steps = prior.increments(position) / (local * scale[:, None] * prior.unit)
+    by_role = {
+        "first": prior.fields(position)[:, 0],
+        "global_scale": scale,
+        "local_scales": local,
+        "steps": steps,
+    }
+    for field in layout.fields:
+        for role, name in field.sites.items():
+            share = by_role[role][row : row + field.rows]
+            share = share[:, : field.length] if share.ndim == 2 else share
+            values[name] = share.reshape(field.batch_shape + share.shape[1:])
+        row += field.rows
+    for group in layout.events:
+        sizes = events[place : (place := place + group.rows * group.length)]
+        sizes = sizes.reshape(*group.batch_shape, group.length)
+        typical = group.prior.alpha / (group.prior.alpha + group.prior.beta)
+        values[group.sites["occurs"]] = (sizes > 0).astype(np.int8)
+        values[group.sites["size"]] = jnp.where(sizes > 0, sizes, typical)
+    start = layout.num_fields * layout.field_length
+    for name, shape in layout.others.items():
+        values[name] = position[start : (start := start + math.prod(shape))].reshape(shape)
+    return values
+
+
+class _Place(Messenger):
+    """Give each latent site its value, and add up the log Jacobians of the constraints."""
+
+    def __init__(self, model: Model, layout: Layout, values: dict[str, Array]) -> None:
+        super().__init__(model)
+        self.values, self.log_jacobian = values, 0.0
+        self.others = layout.others
+        self.firsts = {field.sites["first"] for field in layout.fields}
+
+    def transform(self, site: dict[str, Any]) -> Any:
+        if site["name"] in self.others:
+            return dist.biject_to(site["fn"].support)
+        if site["name"] in self.firsts and (offset := site["infer"][tags.KEY].offset) is not None:
+            shift = dist.transforms.AffineTransform(offset, 1.0)
+            return dist.transforms.ComposeTransform([shift, dist.transforms.ExpTransform()])
+        return dist.transforms.IdentityTransform()
+
+    def process_message(self, site: dict[str, Any]) -> None:
+        if not is_latent(site) or site["name"] not in self.values:
+            return
+        free, transform = self.values[site["name"]], self.transform(site)
+        site["value"] = transform(free)
+        self.log_jacobian += jnp.sum(transform.log_abs_det_jacobian(free, site["value"]))
+        if site["name"] in self.firsts:
+            self.log_jacobian += jnp.where(site["fn"].support(site["value"]).all(), 0, -jnp.inf)
+
+
+class _Draw(_Place):
+    """Draw the sites that have no value yet: from their prior, or unconstrained from (-2, 2)."""
+
+    def __init__(
+        self, model: Model, layout: Layout, values: dict[str, Array], key: Array, from_prior: Array
+    ) -> None:
+        super().__init__(model, layout, values)
+        self.key, self.from_prior = key, from_prior
+
+    def process_message(self, site: dict[str, Any]) -> None:
+        if is_latent(site) and site["name"] not in self.values and site["value"] is None:
+            self.key, key = jax.random.split(self.key)
+            transform, extra = self.transform(site), site["kwargs"].get("sample_shape", ())
+            shape = transform.inverse_shape(site["fn"].shape(extra))
+            free = jax.random.uniform(key, shape, minval=-2, maxval=2)
+            try:
+                drawn = transform.inv(site["fn"].sample(key, extra))
+            except NotImplementedError:
+                drawn = free
+            self.values[site["name"]] = jnp.where(self.from_prior, drawn, free)
+        super().process_message(site)

@@ -1,0 +1,59 @@
+"""Run one compiled function for many chains: on threads for a CPU, under `vmap` otherwise."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@cache
+def _jitted(function: Callable[..., Any], vectorized: bool) -> Any:
+    return jax.jit(jax.vmap(function) if vectorized else function)
+
+
+class Workers:
+    """A context in which `map` applies a pure function to each chain's arguments."""
+
+    def __init__(self, *, vectorized: bool | None = None) -> None:
+        self.vectorized = jax.default_backend() != "cpu" if vectorized is None else vectorized
+        self.compile_seconds = 0.0
+        self._compiled: dict[Any, Any] = {}
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self._pool = ThreadPoolExecutor(cores)
+
+    def __enter__(self) -> Workers:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """The results as NumPy arrays. Every call of a function must have the same shapes."""
+        if self.vectorized:
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *calls)
+            results = jax.device_get(self._compile(function, stacked, len(calls))(*stacked))
+            leaves, structure = jax.tree.flatten(results)
+            return [structure.unflatten(parts) for parts in zip(*leaves, strict=True)]
+        compiled, precise = self._compile(function, calls[0], None), jax.config.jax_enable_x64
+
+        def run(args: tuple[Any, ...]) -> Any:
+            with jax.enable_x64(precise):  # The setting is per thread.
+                return jax.tree.map(np.asarray, compiled(*args))
+
+        return list(self._pool.map(run, calls))
+
+    def _compile(self, function: Callable[..., Any], args: Any, batch: int | None) -> Any:
+        if (function, batch) not in self._compiled:
+            start = time.process_time()
+            self._compiled[function, batch] = (
+                _jitted(function, self.vectorized).lower(*args).compile()
+            )
+            self.compile_seconds += time.process_time() - start
+        return self._compiled[function, batch]
