@@ -60,7 +60,7 @@ class with_capacity(Messenger):
 def sample_trees(process: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Tree:
     """Trees of shape `sample_shape + batch_shape`: whole if concrete, else flagged if not."""
     shape = (*sample_shape, *process.batch_shape)
-    simulator, count = Simulator(process), math.prod(shape)
+    simulator, count = Simulator.of(process), math.prod(shape)
     if is_traced(simulator.tables, key):
         capacity = simulator.capacity or TRACED_CAPACITY
         trees = _draw(simulator.tables, key, jnp.arange(count), simulator.design, capacity)
@@ -72,13 +72,16 @@ def sample_trees(process: Any, key: Array, sample_shape: tuple[int, ...] = ()) -
 class Simulator:
     """Draws from a process. Tree i comes from process i of its flattened batch, in rotation."""
 
-    def __init__(self, process: Any) -> None:
-        parameters, self.design = flat_parameters(process), design_of(process)
-        self.tables = _prepare(parameters, self.design)
-        self.dtype = parameters.age.dtype
-        self.capacity = None if process.capacity is None else _checked(process.capacity)
-        if self.capacity is None and self.design.tips and not parameters.samples_the_past():
-            self.capacity = 2 * self.design.tips - 1
+    def __init__(self, parameters: Parameters, design: Design, capacity: int | None = None) -> None:
+        self.design, self.dtype = design, parameters.age.dtype
+        self.tables = _prepare(parameters, design)
+        self.capacity = None if capacity is None else _checked(capacity)
+        if capacity is None and design.tips and not parameters.samples_the_past():
+            self.capacity = 2 * design.tips - 1
+
+    @classmethod
+    def of(cls, process: Any) -> Simulator:
+        return cls(flat_parameters(process), design_of(process), process.capacity)
 
     def groups(
         self, key: Array, index: np.ndarray, *, capacity: int, limit: int = MAX_NODES
@@ -128,6 +131,11 @@ class Simulator:
         if log_samples > np.log(MAX_NODES / 4):
             digits = log_samples / np.log(10)
             raise _runaway(f"A tree from this process has about 10^{digits:.1f} samples")
+        if self.tables.fossils and np.any(self.tables.fossils.too_slow & self.tables.possible):
+            raise InputError(
+                f"The rates are too high for this age to draw fossil trees under condition="
+                f"{self.design.condition!r}. Check their unit of time, or use condition='sampled'."
+            )
         # Sizes have a geometric tail, so the largest of n is about log n times the mean.
         likely = 2 * np.exp(log_samples) * (3 + np.log(max(count, 1))) / self.design.lineages**0.5
         return self.capacity or min(max(_power_of_two(likely), 256), MAX_NODES)
@@ -146,7 +154,7 @@ class Simulator:
 
         arrays, origin = empty(self.first_capacity(count)), np.zeros(count, self.dtype)
         for index, trees in self.whole_groups(key, count):
-            used, room = np.count_nonzero(trees.kinds.any(0)), arrays[0].shape[1]
+            used, room = int(trees.kinds.any(0).sum()), arrays[0].shape[1]
             if used > room:
                 smaller, arrays = arrays, empty(_power_of_two(used))
                 for old, new in zip(smaller, arrays, strict=True):
@@ -158,14 +166,23 @@ class Simulator:
         return Tree(ages, parents, kinds, origin, np.zeros_like(origin), np.zeros(count, bool))
 
 
-def flat_parameters(process: Any, dtype: Any = None) -> Parameters:
-    """The process's parameters along one batch axis, by default in the precision of its rates."""
-    dtype, shape = dtype or jax.dtypes.canonicalize_dtype(process._dtype), process.batch_shape
+def flat_parameters(
+    process: Any, dtype: Any = None, within: tuple[int, ...] | None = None
+) -> Parameters:
+    """The process's parameters along one batch axis, by default in the precision of its rates.
+
+    Args:
+        within: A shape to broadcast the batch to. What all of it shares is then kept as one row.
+    """
+    dtype = dtype or jax.dtypes.canonicalize_dtype(process._dtype)
 
     def flat(name: str, value: Array) -> Array:
         if value is None:
             return None
         xp, rest = array_module(value), () if name in arguments.PER_PROCESS else value.shape[-1:]
+        shape = process.batch_shape
+        if within is not None:
+            shape = () if value.shape == rest else np.broadcast_shapes(shape, within)
         wide = xp.broadcast_to(xp.asarray(value, dtype), shape + rest)
         return wide.reshape(math.prod(shape), *rest)
 
@@ -179,16 +196,16 @@ def _runaway(finding: str) -> InputError:
     )
 
 
-def design_of(process: Any) -> Design:
+def design_of(process: Any, default_tips: int | None = None) -> Design:
     options = process._options
     if options.condition != "tips" and options.diversified_from is None:
         return Design(options.lineages, options.condition)
-    if options.extant_tips is None:
+    if not (options.extant_tips or default_tips):
         raise InputError(
             "To draw trees under condition='tips' or diversified_from, give their number of tips "
             "as extant_tips."
         )
-    tips = int(options.extant_tips)
+    tips = int(options.extant_tips or default_tips or 0)
     unseen = int(options.diversified_from or tips) - tips
     if unseen < 0:
         raise InputError(f"extant_tips={tips} is more than diversified_from={tips + unseen}.")

@@ -109,4 +109,4 @@ def _lanes(capacity: int) -> int:
     """Lineages in a pass: on a CPU idle lanes cost time, and elsewhere passes do."""
     if jax.default_backend() != "cpu":
         return min(capacity, 1 << 14)
-    return min(512, max(16, 1 << (capacity.bit_length() // 2)))
+    return min(512, max(16, (1 << capacity.bit_length() // 2) // 4))

@@ -10,18 +10,18 @@ from jaxbd.trees.nodes import Nodes
 from jaxbd.trees.tree import Kind, Tree
 
 LABELS = {
-    "colless_normalized": "Colless imbalance (normalised)",
+    "colless_normalized": "Colless imbalance",
     "tree_length": "Tree length",
     "tippiness": "Tippiness",
     "tippiness_extant": "Tippiness, extant tips",
     "tippiness_serial": "Tippiness, serial tips",
     "longest_branch": "Longest branch",
     "gamma": "Gamma",
-    "interval_length_variance": "Variance of length between events",
+    "interval_length_variance": "Interval length variance",
     "age_of_most_lineages": "Age of most lineages",
     "mean_sample_age": "Mean sample age",
     "max_sample_age": "Oldest sample age",
-    "share_after_last_branching": "Samples after the last branching",
+    "share_after_last_branching": "Share after last branching",
     "net_diversification": "Crude net diversification",
     "num_tips": "Tips",
     "num_ancestors": "Sampled ancestors",

@@ -69,7 +69,8 @@ def grow_with_tips(
     key, split_key, floor_key = jax.random.split(key, 3)
     if unseen:
         # The oldest unseen branching is an order statistic, and those seen are uniform above it.
-        room = jax.random.beta(floor_key, free + 1, unseen, dtype=dtype)
+        gaps = jax.random.exponential(floor_key, (free + 1,), dtype)
+        room = -jnp.expm1(-jnp.sum(gaps / (unseen + jnp.arange(free + 1, dtype=dtype))))
 
     def step(keys: Array, state: tuple[Array, Array], _is_real: Array) -> Step:
         log_quantile, branchings = state

@@ -3,7 +3,7 @@
 A condition on the extant tips concerns their tree alone, the *skeleton*. Given that, sampled
 ancestors and *doomed* side branches, which leave samples but no extant tip, arise independently
 along it. They are drawn by thinning the hazards of `hazards.py`, one node at a time, so no tree is
-ever thrown away and an unlikely condition costs no more than a likely one.
+ever thrown away and the cost grows only with the logarithm of the odds against the condition.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ DOOMED = -1
 """In place of the skeleton node that a lineage leads to."""
 # Side branches arise on both sides of a skeleton lineage.
 _SPEED = 2
+_MAX_CANDIDATES = 1e5
 
 
 class Fossils(NamedTuple):
@@ -35,6 +36,11 @@ class Fossils(NamedTuple):
     """The chance that a sampled lineage is doomed, after each mass sampling and burst."""
     doomed_start: Array
     can_be_doomed: Array
+
+    @property
+    def too_slow(self) -> Array:
+        """Whether a lineage would meet too many candidates: about 2 |birth - death| · age."""
+        return self.levels[..., -1] > _MAX_CANDIDATES
 
 
 def fossils(whole: Hazards, extant: Hazards) -> Fossils:

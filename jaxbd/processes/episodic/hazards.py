@@ -143,7 +143,8 @@ def accumulate(jumps: Array) -> Array:
     """The level at which each stage begins, oldest first, and that of the present."""
     # No exponential draw spans `sure`, and a finite level lets a lineage go on after the event.
     sure = 2 - jnp.log(jnp.finfo(jumps.dtype).eps)
-    jumps = jnp.where(jnp.arange(3) == WITHIN, jumps, jnp.minimum(jumps, sure))
+    # NaN marks an event whose chance rounded to above 1, or an epoch that nothing reaches.
+    jumps = jnp.where(jnp.arange(3) == WITHIN, jumps, jnp.fmin(jumps, sure))
     jumps = jnp.where(jnp.isnan(jumps), jnp.inf, jumps)
     # Summed in order, unlike cumsum, so that rounding gives no width to an empty stage.
     last, levels = lax.scan(lambda a, b: (a + b, a), jumps.dtype.type(0), jumps[::-1].ravel())

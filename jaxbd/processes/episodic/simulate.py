@@ -98,9 +98,10 @@ def draw(tables: Tables, key: Array, wanted: Array, *, design: Design, capacity:
         tree = grow(step, first_key, levels, age, capacity=capacity, exists=exists)
 
     if past is not None:
-        skeleton, exists = tree, exists & ~tree.overflow
-        tree = add_fossils(past, skeleton, fossil_key, targets, capacity=capacity, exists=exists)
-        tree = replace(tree, overflow=tree.overflow | skeleton.overflow)
+        given_up = tree.overflow | (exists & past.too_slow)
+        exists &= ~given_up
+        tree = add_fossils(past, tree, fossil_key, targets, capacity=capacity, exists=exists)
+        tree = replace(tree, overflow=tree.overflow | given_up)
     tree = _resized(tree, capacity, exists)
     return replace(tree, ages=jnp.where(tables.possible, tree.ages, jnp.nan))
 
