@@ -172,9 +172,11 @@ def _span(year: int, month: int, day: int) -> tuple[float, float]:
 
 def _decimal_span(text: str, decimals: int, date_format: str | None) -> tuple[float, float]:
     year = float(text.replace(",", "."))
+    if date_format != "decimal" and 20_000 < year < 60_000:
+        raise ValueError("it looks like a spreadsheet's count of days. Format the cells as dates")
     if date_format != "decimal" and not _YEARS[0] <= year <= _YEARS[1]:
         raise ValueError(
-            "it may be an age or a count of days. If the numbers are years, running forwards, "
+            "it may be an age. If the numbers are years, running forwards, "
             "pass date_format (--date-format) decimal; if they are ages, give the last sample's "
             "date with last_date (--last-date) instead"
         )

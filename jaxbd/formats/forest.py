@@ -75,7 +75,7 @@ def read_forest(
         timeline = best_timeline(ages, readings, slack, date_tolerance)
         summary = f"A forest of {counted(len(trees), 'tree')}, all tips serial; {how}."
         dated = timeline.notes if timeline else ()
-        return Forest(moved, timeline and timeline.present, (summary, *notes, *dated))
+        return Forest(moved, timeline.present if timeline else None, (summary, *notes, *dated))
 
     if shared_start is not False and not edgeless:
         origins = np.array([tree.origin for tree in trees])

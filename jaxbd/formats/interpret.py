@@ -54,8 +54,6 @@ class _Reading:
         depths = raw.sum_from_root(raw.lengths)
         self.ages = depths[self.is_leaf].max() - depths
         self.height = float(self.ages.max())
-        if not self.height < 1e300:
-            raise InputError("The branch lengths are too large to add up. Rescale the tree.")
         stated = self.stamp.youngest_age if self.stamp else raw.youngest_age
         self.youngest_age = float(options.youngest_age) or (0.0 if options.extant else stated)
         self.tolerance = self.choose_tolerance()

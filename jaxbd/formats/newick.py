@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxbd.errors import InputError
-from jaxbd.formats.raw import RawTree, check_tips, parse_lengths
+from jaxbd.formats.raw import MAX_LENGTH, RawTree, check_tips, parse_lengths
 from jaxbd.formats.text import excerpt
 
 COMMENT = r"\[(?:[^\[\]]++|\[(?:[^\[\]]++|\[[^\[\]]*+\])*+\])*+\]"
@@ -136,7 +136,7 @@ def _lengths(printed: list[str], labels: list[str]) -> np.ndarray:
         lengths = np.fromiter(map(float, printed[:-1]), float, len(printed) - 1)
     except ValueError:
         return parse_lengths(printed, labels)
-    if not np.all(np.abs(lengths) < 1e300):
+    if not np.all(np.abs(lengths) < MAX_LENGTH):
         return parse_lengths(printed, labels)
     return np.append(lengths, parse_lengths(printed[-1:], labels[-1:]))
 

@@ -22,7 +22,7 @@ def scan_nexus(text: str) -> list[Parser]:
     """One parser for each tree statement, so that only the trees that are wanted get built."""
     trees: list[Parser] = []
     block = ""
-    taxa: list[str] = []
+    taxa: dict[str, str] = {}
     names: dict[str, str] = {}
     for span in newick.statements(text, len("#NEXUS")):
         start = match_end(BLANK, text, span.start)
@@ -30,9 +30,9 @@ def scan_nexus(text: str) -> list[Parser]:
         keyword = text[start : rest.start].lower()
         if keyword == "begin":
             block = "".join(_words(text[rest])).lower()
-            names = _numbered(taxa)
+            names = taxa
         elif keyword == "taxlabels":
-            taxa = [newick.unquote(word) for word in _words(text[rest])]
+            taxa = _numbered([newick.unquote(word) for word in _words(text[rest])])
         elif block == "trees" and keyword == "translate":
             names = _translation(_words(text[rest]))
         elif block == "trees" and keyword in ("tree", "utree"):

@@ -13,6 +13,7 @@ from jaxbd.errors import InputError
 from jaxbd.formats.text import excerpt
 
 MAX_TIPS = 5_000_000
+MAX_LENGTH = 1e100  # Sums and squares of lengths stay finite.
 
 
 @dataclass
@@ -102,7 +103,7 @@ def parse_lengths(values: Iterable[Any], labels: list[str]) -> np.ndarray:
             length = np.nan if missing else float(value)
         except (TypeError, ValueError, OverflowError):
             length = np.nan
-        if not missing and not abs(length) < 1e300:
+        if not missing and not abs(length) < MAX_LENGTH:
             raise InputError(
                 f"{excerpt(str(value))}{' after ' + excerpt(label) if label else ''} is not a "
                 "branch length. Look there for a missing comma, or a name that needs quotes."

@@ -75,7 +75,7 @@ def _from_gaps(ages: np.ndarray, height: float, tolerance: float) -> float:
     level = int(np.searchsorted(ages, tolerance, side="right"))
     following = np.append(ages[1:], np.inf)
     ends = (ages > tolerance) & (ages <= _FINE * height) & (following > 100 * ages)
-    for end in np.flatnonzero(ends) + 1:
+    for end in (np.flatnonzero(ends) + 1).tolist():
         if end - level >= max(2, end / 4):
             level, tolerance = end, ages[end - 1] * 1.5
     return float(tolerance)

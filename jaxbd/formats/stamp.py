@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 
 from jaxbd.errors import InputError
+from jaxbd.formats.raw import MAX_LENGTH
 from jaxbd.formats.text import excerpt
 
 VERSION = 1
@@ -36,7 +37,7 @@ class Stamp:
         if (start := header.find("[&jaxbd=")) < 0:
             return None
         found = _FIELDS.match(header, start)
-        if not found or not float(found[1]) < 1e300:
+        if not found or not float(found[1]) < MAX_LENGTH:
             raise InputError(
                 f"The comment {excerpt(header[start:])} is damaged or from a newer jaxbd. "
                 "Upgrade jaxbd, or delete the comment."

@@ -198,7 +198,8 @@ def _find_header(rows: list[Row], is_spaced: bool) -> int | None:
     values = Counter(at for _, row in sample for at, cell in enumerate(row) if _VALUE.match(cell))
     columns = [at for at, count in values.items() if 3 * count >= len(sample)]
     least = 2 if any(_filled(row) > 1 for row in sample) else 1
-    best, best_score, is_in_data = None, (0, 0), False
+    best: int | None = None
+    best_score, is_in_data = (0, 0), False
     for at, row in enumerate(rows[:_MOST_TITLE_ROWS]):
         if _filled(row) < least:
             # R heads a table of row names and one column with a single word.

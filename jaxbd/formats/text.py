@@ -31,8 +31,9 @@ _MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF8: "utf-8",
 }
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -74,16 +75,16 @@ def check_size(size: int) -> None:
 
 
 def decode(data: bytes) -> str:
-    """Text by its byte-order mark, else as UTF-16 if it has NULs, UTF-8 or Windows-1252."""
-    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252", "mac-roman"]:
-        try:
-            return clean(data.decode(encoding))
-        except UnicodeDecodeError:
-            continue
-    raise InputError(f"The file is not valid {encodings[0]} text. Save it again as UTF-8.")
+    """Text by its byte-order mark or NULs; else UTF-8, with any other byte as in Windows-1252."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if not encoding and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return clean(data.decode(encoding or "utf-8"))
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"This is not valid {encoding} text. Save it as UTF-8.") from None
+        return clean(data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252))
 
 
 def clean(text: str) -> str:

@@ -95,6 +95,8 @@ def _statement(tree: Tree, labels: list[str]) -> str:
     # Beside real tips of length zero, ancestors can only be told apart as nodes with one child.
     is_zero = lengths[1:] <= 2 * ZERO_LENGTH * ages[0]
     as_tips = not np.any(is_zero & (tree.kinds[1:] == Kind.SERIAL))
+    # So can ancestors so close to the present that they would pass for extant tips.
+    as_tips &= not np.any((tree.kinds == Kind.ANCESTOR) & (ages <= 1e-8 * ages[0]))
     text, order = _newick(tree, labels, lengths, as_tips)
     stamp = Stamp(float(ages[is_tip].min()), bool(tree.num_extant), as_tips, tree.has_topology)
     is_plain = tree.has_topology and not stamp.youngest_age and _reads_back(text, tree, order)

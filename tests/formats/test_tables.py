@@ -15,6 +15,7 @@ PLAIN = "taxon,age\nSão Paulo,1.5\nB,1234.25\nC,NA\n"
     "content",
     [
         PLAIN,
+        PLAIN.encode() + "# Zürich".encode("cp1252"),
         PLAIN.replace("\n", "\r"),
         PLAIN.replace("\n", "\r\n\r\n,\r\n").encode("utf-8-sig"),
         PLAIN.replace(",", "\t").encode("utf-16"),

@@ -58,6 +58,11 @@ def test_dendropy_finds_every_sample_at_its_depth(tree, format):
     assert depths == pytest.approx({name: tree.root_age - age for name, age in ages.items()})
 
 
+def test_an_ancestor_at_the_present_does_not_come_back_extant():
+    tree = read_tree("((A:0)F:1,B:1);")
+    assert read_tree(write_trees(tree)).kinds.tolist() == tree.kinds.tolist() == [1, 4, 2, 2]
+
+
 def test_an_ordinary_tree_is_plain_newick(tmp_path):
     text = "(((A:1.0,F:0):1.0,'b c':2.0):1.0,C:0.5):2.0;\n"
     assert write_trees(read_tree(text), tmp_path / "out") == text == (tmp_path / "out").read_text()
