@@ -1,0 +1,26 @@
+"""Speciation and extinction through time, with fossils and mass extinctions if there are any."""
+
+import numpyro
+
+from jaxbd.distributions.episodic import EpisodicBirthDeath
+from jaxbd.models.parts import draw_age, draw_events, draw_rate
+from jaxbd.models.settings import Settings
+from jaxbd.priors.grids import merge_grids
+from jaxbd.trees.tree import Tree
+
+
+def diversification(tree: Tree, settings: Settings) -> None:
+    rates = {name: (draw_rate(name, rate), rate.breaks) for name, rate in settings.rates.items()}
+    events = {
+        name: (draw_events(name, each), each.breaks) for name, each in settings.events.items()
+    }
+    process = EpisodicBirthDeath(
+        **merge_grids(**rates, **events),
+        age=draw_age(tree, settings),
+        rho=settings.rho,
+        removal=settings.removal,
+        start=settings.start,
+        condition=settings.condition,
+        diversified_from=settings.diversified_from,
+    )
+    numpyro.sample("tree", process, obs=tree)
