@@ -54,7 +54,11 @@ def read_forest(
     for at, raw in enumerate(raws):
         with blaming(file.place(at)):
             trees.append(interpret(raw, with_edge if raw.lengths[0] > 0 else options))
-    edgeless = [at for at, raw in enumerate(raws) if np.isnan(raw.lengths[0])]
+    edgeless = [
+        at
+        for at, raw in enumerate(raws)
+        if np.isnan(raw.lengths[0]) and raw.count_children()[0] != 1
+    ]
     if shared_start and edgeless:
         raise InputError(
             f"{file.place(edgeless[0])}: the tree has no root edge to reach back to a shared "
@@ -77,6 +81,8 @@ def read_forest(
         dated = timeline.notes if timeline else ()
         return Forest(moved, timeline.present if timeline else None, (summary, *notes, *dated))
 
+    if shared_start is None and any(tree.ages.min() > tree.tolerance for tree in trees):
+        return place(np.zeros(len(trees)), "the file gives their ages")
     if shared_start is not False and not edgeless:
         origins = np.array([tree.origin for tree in trees])
         start = origins.max()

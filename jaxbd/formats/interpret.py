@@ -232,7 +232,7 @@ class _Reading:
         if self.options.ancestors is False:
             ancestors = []
         elif self.options.ancestors or self.stamp:
-            ancestors = [node for node in nodes if labels[node] or self.stamp]
+            ancestors = [node for node in nodes if labels[node]]
         elif self.has_dated_nodes:
             ancestors = []
         else:
@@ -249,7 +249,8 @@ class _Reading:
                 f"Sampled ancestors: {counted(len(ancestors), 'named node')} with one child. "
                 "To overrule: ancestors."
             )
-        if dropped := len(nodes) - len(ancestors):
+        is_root_edge = nodes[0] == 0 and not labels[0]
+        if dropped := len(nodes) - len(ancestors) - is_root_edge:
             self.notes.append(
                 f"Passed over {counted(dropped, 'node')} with one child, as changes of type or "
                 "traces of pruning, not samples. To overrule, for named nodes: ancestors."

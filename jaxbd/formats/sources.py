@@ -20,7 +20,7 @@ from jaxbd.formats.foreign import scan_objects
 from jaxbd.formats.interpret import interpret, read_only
 from jaxbd.formats.nexus import scan_nexus
 from jaxbd.formats.options import Options
-from jaxbd.formats.raw import Parser, RawTree, check_tips
+from jaxbd.formats.raw import MAX_LENGTH, Parser, RawTree, check_tips
 from jaxbd.formats.text import blaming, clean, counted, decode, excerpt, read_bytes
 from jaxbd.formats.xml_trees import scan_xml
 from jaxbd.trees.tree import Tree
@@ -169,6 +169,8 @@ def _from_times(times: np.ndarray, options: Options) -> Tree:
             "ancestors and root_edge, or give a tree."
         )
     check_tips(len(times) + 1)
+    if np.any(times >= MAX_LENGTH):
+        raise InputError(f"Branching time {np.nanmax(times):g} is too large. Rescale the times.")
     tree = Tree.from_branching_times(times)
     for array in (tree.ages, tree.parents, tree.kinds):
         read_only(array)

@@ -127,7 +127,8 @@ def _newick(
             stack += [f"){edge}", below[1], ",", below[0]]
         elif below:
             stack += [f",{label}:0){edge}" if ancestors_as_tips else f"){label}{edge}", below[0]]
-    return "".join(parts), order
+    # ape cannot read a lone tip without brackets.
+    return "".join(parts) if children[0] else f"({parts[0]})", order
 
 
 def _reads_back(text: str, tree: Tree, order: list[int]) -> bool:

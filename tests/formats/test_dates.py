@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxbd import InputError, read_tree
+from jaxbd import InputError, Tree, read_tree, write_trees
 from jaxbd.formats.dates import calendar_day, parse_dates
 from jaxbd.formats.forest import read_forest
 from jaxbd.formats.timeline import find_timeline
@@ -118,7 +118,7 @@ def test_the_tolerance_for_dates_can_be_widened():
 
 
 def test_a_forest_shares_its_start():
-    forest = read_forest("a:0.5;\n(b:1,c:1):1;\n(d:0,e:2):2;\nf:0;")
+    forest = read_forest("(a:0.5);\n(b:1,c:1):1;\n(d:0,e:2):2;\nf:0;")
     assert [tree.ages.tolist() for tree in forest.trees] == [[3.5], [3, 2, 2], [2, 2, 0], [4]]
     assert {tree.origin for tree in forest.trees} == {4}
     assert [tree.num_serial for tree in forest.trees] == [1, 2, 2, 1]
@@ -132,6 +132,15 @@ def test_dates_place_introductions_that_start_at_different_times():
     assert [tree.origin for tree in forest.trees] == pytest.approx([2, 1.25])
     with pytest.raises(InputError, match="disagrees"):
         read_forest(text, shared_start=True)
+
+
+@pytest.mark.parametrize("text", ["a:0.5;(b:1,c:2):1;", "a_2019.50:0.5;b_2021.00:1;"])
+def test_a_written_forest_keeps_its_time_axis(text):
+    forest = read_forest(text)
+    # A batch has no names, so no dates in them can help.
+    again = read_forest(write_trees(Tree.stack(forest.trees)), allow="repeated-names")
+    for before, after in zip(forest.trees, again.trees, strict=True):
+        assert [after.origin, *after.ages] == pytest.approx([before.origin, *before.ages])
 
 
 def test_a_forest_needs_root_edges_or_dates_and_distinct_names():

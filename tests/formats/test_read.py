@@ -130,7 +130,7 @@ def test_polytomies_and_passed_over_nodes_keep_every_divergence_time():
         a, b = tree.names.index(one.label), tree.names.index(other.label)
         common = max(set(lineage(a)) & set(lineage(b)))
         assert 2 * tree.ages[common] - tree.ages[a] - tree.ages[b] == oracle(one, other)
-    assert np.sum(tree.kinds == 1) == 8
+    assert np.bincount(tree.parents[1:])[np.flatnonzero(tree.kinds == 1)].tolist() == [2] * 8
     assert any("Resolved 3 nodes" in note for note in tree.notes)
 
 

@@ -53,9 +53,10 @@ def test_dendropy_finds_every_sample_at_its_depth(tree, format):
     text = write_trees(tree, format=format)
     oracle = dendropy.Tree.get(data=text, schema=format, preserve_underscores=True)
     oracle.seed_node.edge.length = 0
+    top = tree.origin if len(tree.ages) == 1 else tree.root_age
     depths = {leaf.taxon.label: leaf.distance_from_root() for leaf in oracle.leaf_node_iter()}
     ages = {name: age for name, age in zip(tree.names, tree.ages, strict=True) if name}
-    assert depths == pytest.approx({name: tree.root_age - age for name, age in ages.items()})
+    assert depths == pytest.approx({name: top - age for name, age in ages.items()})
 
 
 def test_an_ancestor_at_the_present_does_not_come_back_extant():

@@ -69,7 +69,8 @@ def _in_words(facts: dict[str, Any]) -> str:
     }
     lines = [f"{label:<20}{value}" for label, value in rows.items()]
     lines.append("")
-    lines += [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in facts["notes"]]
+    wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False)
+    lines += map(wrapper.fill, facts["notes"])
     if facts["needs_allow"]:
         needed = " ".join(f"--allow {flaw}" for flaw in facts["needs_allow"])
         lines += ["", f"Other commands refuse this tree without {needed}."]
