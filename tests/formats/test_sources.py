@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import io
 import lzma
+from types import SimpleNamespace
 
 import dendropy
 import pytest
@@ -90,7 +91,12 @@ def test_biopython_objects():
 
 
 def test_ete_objects():
-    assert_is_the_tree(read_tree(pytest.importorskip("ete3").Tree(NEWICK)))
+    # ete is under the GPL, so objects with its attributes stand in for it.
+    def node(name, dist, *children):
+        return SimpleNamespace(name=name, dist=dist, children=children)
+
+    cherry = node("", 2.0, node("A", 1.0), node("São_1", 1.0))
+    assert_is_the_tree(read_tree(node(None, None, cherry, node("C", 2.5))))
 
 
 def test_tskit_objects_keep_their_ages_and_ancestral_samples():
