@@ -10,18 +10,28 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line starts without importing JAX.
 _HOMES = {
+    "CompleteTree": "trees.complete",
     "ConvergenceWarning": "errors",
     "EpisodicBirthDeath": "distributions.episodic",
     "InputError": "errors",
     "Tree": "trees.tree",
+    "change_between": "diagnostics.changes",
+    "check": "diagnostics.predictive",
+    "event_between": "diagnostics.events",
+    "find_changes": "diagnostics.changes",
     "gmrf": "priors.fields",
     "hsmrf": "priors.fields",
+    "lineages_through_time": "trees.lineages",
     "mass_extinctions": "priors.events",
     "merge_grids": "priors.grids",
+    "plot_checks": "report.predictive",
     "plot_rates": "report.rates",
     "read_tree": "formats.read",
     "read_trees": "formats.read",
     "sample": "inference.sample",
+    "simulate_complete": "distributions.complete",
+    "tree_statistics": "trees.statistics",
+    "with_capacity": "distributions.simulation",
     "write_trees": "formats.write",
 }
 __all__ = sorted(_HOMES)

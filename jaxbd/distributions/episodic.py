@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxbd.distributions import arguments
 from jaxbd.distributions.episodic_scoring import Options, check_tree, score
+from jaxbd.distributions.simulation import sample_trees
 from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.processes.episodic.conditions import CONDITIONS, NEED_EXTANT_TIPS
@@ -195,6 +196,10 @@ class EpisodicBirthDeath(Distribution):
             return array_module(value).broadcast_to(value, shape)
 
         return Parameters(*map(full, Parameters._fields))
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> Tree:
+        """Trees from exactly the distribution that `log_prob` scores."""
+        return sample_trees(self, key, sample_shape)
 
     def log_prob(self, value: Tree) -> jax.Array:
         """The log density of a tree or a batch; -inf if it is impossible and traced."""

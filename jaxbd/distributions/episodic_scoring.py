@@ -217,10 +217,10 @@ def score(
         return value.astype(dtype, copy=False) if value.dtype.kind == "f" else value
 
     may_be_empty = options.condition == "none" and (is_traced(tree) or np.any(facts.samples == 0))
-    one = partial(_score_one, options=options, may_be_empty=bool(may_be_empty))
     parameters, data, facts = jax.tree.map(cast, (parameters, data, facts))
+    one = partial(_score_one, options=options, may_be_empty=bool(may_be_empty))
     if not shape:
-        return one(parameters, data, facts, possible)
+        return _with_fallback_if_needed(one, parameters, data, facts, possible)
 
     def flat(value: Array, batch_axes: int) -> Array:
         rest = value.shape[batch_axes:]
@@ -236,11 +236,25 @@ def score(
     if data_shape:
         data = jax.tree.map(lambda a: flat(a, min(a.ndim, len(data_shape))), data)
     facts, possible = jax.tree.map(lambda a: flat(a, a.ndim), (facts, cast(possible)))
-    batched = jax.vmap(one, (0, 0 if data_shape else None, 0, 0))
-    return batched(parameters, data, facts, possible).reshape(shape)
+
+    def each(*args: Any, fallback: bool) -> Array:
+        return jax.vmap(partial(one, fallback=fallback), (0, 0 if data_shape else None, 0, 0))(
+            *args
+        )
+
+    return _with_fallback_if_needed(each, parameters, data, facts, possible).reshape(shape)
 
 
-@partial(jax.jit, static_argnames=("options", "may_be_empty"))
+def _with_fallback_if_needed(function: Callable[..., Array], *args: Any) -> Array:
+    """Compile the density's sure route only when a value needs it or cannot be looked at."""
+    if not is_traced(args):
+        value = function(*args, fallback=False)
+        if not (is_traced(value) or np.isnan(value).any()):
+            return value
+    return function(*args, fallback=True)
+
+
+@partial(jax.jit, static_argnames=("options", "may_be_empty", "fallback"))
 def _score_one(
     parameters: Parameters,
     data: Tally | Tree,
@@ -249,11 +263,14 @@ def _score_one(
     *,
     options: Options,
     may_be_empty: bool,
+    fallback: bool,
 ) -> Array:
     lineages = options.lineages
     if isinstance(data, Tree):
         data = tally(data, parameters.breaks, crown=lineages == 2)
-    value = log_density(parameters, data, lineages=lineages, condition=options.condition)
+    value = log_density(
+        parameters, data, lineages=lineages, condition=options.condition, fallback=fallback
+    )
 
     tips, species, samples = (
         n.astype(value.dtype) for n in (facts.tips, facts.at_present, facts.samples)
@@ -269,5 +286,6 @@ def _score_one(
     if may_be_empty:
         empty = samples == 0
         value = jnp.where(empty, log_no_tree(parameters, empty, lineages=lineages), value)
-    # NaN comes only from a condition of probability zero, and then the tree's is zero too.
-    return jnp.where(possible & (value < jnp.inf), value, -jnp.inf)
+    # After the fallback, NaN comes only from a condition of probability zero: so is the tree's.
+    usable = value < jnp.inf if fallback else value != jnp.inf
+    return jnp.where(possible & usable, value, -jnp.inf)

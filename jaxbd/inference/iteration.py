@@ -36,74 +36,65 @@ class Tuning(NamedTuple):
     sweeps: Array
     """Collapsed steps for each field in one iteration."""
     duration: Array
+    collapsed_acceptance: Array
 
 
 class Chunk(NamedTuple):
     sites: dict[str, Array]
     stats: dict[str, Array]
-    positions: Array
-    scales: Array
-    events: Array
-    squared_gradient: Array
+    states: State
 
 
 def collapsed_chunk(
     target: Target, chain: Chain, tuning: Tuning, gains: Array
 ) -> tuple[Chain, Chunk]:
     """One iteration for each gain, the rate at which step sizes adapt."""
-    prior, shapes, fields = target.field_prior, tuning.shapes, len(chain.log_noise)
+    given, shapes, fields = (
+        (target.logdensity, target.field_prior),
+        tuning.shapes,
+        len(chain.log_noise),
+    )
 
-    def iterate(chain: Chain, gain: Array) -> tuple[Chain, dict[str, Array]]:
-        state, log_noise, accepted = chain.state, chain.log_noise, jnp.zeros_like(gain)
+    def iterate(chain: Chain, gain: Array) -> tuple[Chain, Array]:
         keys = jax.random.split(chain.key, 4)
 
-        def move_field(
-            turn: Array, carry: tuple[State, Array, Array]
-        ) -> tuple[State, Array, Array]:
-            (state, log_noise, accepted), field = carry, turn % fields
+        def move_field(turn: Array, chain: Chain) -> Chain:
+            field = turn % fields
             state, info = collapsed.build_kernel()(
                 jax.random.fold_in(keys[1], turn),
-                state,
-                target.logdensity,
-                prior,
+                chain.state,
+                *given,
                 field=field,
-                noise=jnp.exp(log_noise[field]) * shapes.field_noise[field],
+                noise=jnp.exp(chain.log_noise[field]) * shapes.field_noise[field],
                 curvature=shapes.field_curvature[field],
             )
-            log_noise = log_noise.at[field].add(
-                gain * (info.acceptance_rate - COLLAPSED_ACCEPTANCE)
-            )
-            return state, log_noise.clip(-25, 8), accepted + info.acceptance_rate
+            change = gain * (info.acceptance_rate - tuning.collapsed_acceptance)
+            log_noise = chain.log_noise.at[field].add(change).clip(-25, 8)
+            return chain._replace(state=state, log_noise=log_noise)
 
         if fields:
-            turns = fields * tuning.sweeps
-            state, log_noise, accepted = lax.fori_loop(
-                0, turns, move_field, (state, log_noise, accepted)
-            )
-            accepted /= turns
-        log_size, stats = chain.log_step_size, {"collapsed_acceptance": accepted}
-        if state.position.size:
+            chain = lax.fori_loop(0, fields * tuning.sweeps, move_field, chain)
+        accepted = jnp.ones_like(gain)
+        if chain.state.position.size:
             state, info = ridge.build_kernel()(
                 keys[2],
-                state,
-                target.logdensity,
-                prior,
+                chain.state,
+                *given,
                 curvature=shapes.ridge,
-                step_size=jnp.exp(log_size),
+                step_size=jnp.exp(chain.log_step_size),
                 duration=tuning.duration,
             )
-            log_size += gain * (info.acceptance_rate - RIDGE_ACCEPTANCE)
-            stats["ridge_acceptance"] = info.acceptance_rate
-        state = _move_scales_and_events(keys[3], state, target, tuning)
-        return Chain(
-            state, keys[0], log_noise, log_size.clip(-15, jnp.log(ridge.MAX_STEP_SIZE))
-        ), stats
+            chain, accepted = chain._replace(state=state), info.acceptance_rate
+        log_size = chain.log_step_size + gain * (accepted - RIDGE_ACCEPTANCE)
+        log_size = log_size.clip(-15, jnp.log(ridge.MAX_STEP_SIZE))
+        state = _move_scales_and_events(keys[3], chain.state, target, tuning)
+        return chain._replace(state=state, key=keys[0], log_step_size=log_size), accepted
 
     return _record(iterate, target, chain, gains)
 
 
 def slice_chunk(target: Target, chain: Chain, tuning: Tuning, gains: Array) -> tuple[Chain, Chunk]:
-    def iterate(chain: Chain, gain: Array) -> tuple[Chain, dict[str, Array]]:
+    def iterate(chain: Chain, gain: Array) -> tuple[Chain, Array]:
         def sweep(chain: Chain, _: None) -> tuple[Chain, Array]:
             keys = jax.random.split(chain.key, 3)
             walk = jnp.exp(chain.log_step_size) * tuning.shapes.walk
@@ -117,7 +108,7 @@ def slice_chunk(target: Target, chain: Chain, tuning: Tuning, gains: Array) -> t
             ), info.acceptance_rate
 
         chain, accepted = lax.scan(sweep, chain, length=SLICE_SWEEPS)
-        return chain, {"walk_acceptance": accepted.mean()}
+        return chain, accepted.mean()
 
     return _record(iterate, target, chain, gains)
 
@@ -127,25 +118,26 @@ def _move_scales_and_events(key: Array, state: State, target: Target, tuning: Tu
     if state.global_scales.size:
         state, _ = gibbs.build_kernel()(keys[0], state, *given)
     if state.events.size:
-        state, _ = events.build_kernel()(
-            keys[1], state, *given, event_prior=target.event_prior, weights=tuning.event_weights
-        )
+        options = {"event_prior": target.event_prior, "weights": tuning.event_weights}
+        state, _ = events.build_kernel()(keys[1], state, *given, **options)
     return state
 
 
 def _record(
     iterate: Callable[..., Any], target: Target, chain: Chain, gains: Array
 ) -> tuple[Chain, Chunk]:
-    def step(chain: Chain, gain: Array) -> tuple[Chain, tuple[State, dict[str, Array]]]:
-        chain, stats = iterate(chain, gain)
-        return chain, (chain.state, stats)
+    def step(chain: Chain, gain: Array) -> tuple[Chain, tuple[State, Array]]:
+        chain, accepted = iterate(chain, gain)
+        return chain, (chain.state, accepted)
 
-    chain, (states, stats) = lax.scan(step, chain._replace(key=as_key(chain.key)), gains)
-    sites = jax.vmap(target.sites)(*states[:4])
-    scales = jax.vmap(target.field_prior.scales)(states)
-    slopes = jnp.mean(states.logdensity_grad**2, 0)
-    chain = chain._replace(key=jax.random.key_data(chain.key))
-    return chain, Chunk(sites, stats, states.position, scales, states.events, slopes)
+    chain = chain._replace(key=as_key(chain.key))
+    chain, (states, accepted) = lax.scan(step, chain, gains)
+    chunk = Chunk(
+        sites=jax.vmap(target.sites)(*states[:4]),
+        stats={"acceptance_rate": accepted},
+        states=states,
+    )
+    return chain._replace(key=jax.random.key_data(chain.key)), chunk
 
 
 def evaluate(target: Target, positions: Array, events: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,9 @@ def groups(result: Result) -> dict[str, xr.Dataset]:
 
 
 def from_groups(datasets: Mapping[str, xr.Dataset]) -> Result:
-    import arviz
+    if version("arviz").startswith("0."):
+        import arviz
 
-    if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xr.DataTree.from_dict(datasets)
 
@@ -78,9 +79,9 @@ def load(path: str | Path) -> Result:
             datasets = groups(stored.load())
     except (OSError, ValueError) as error:
         raise InputError(f"{path} is damaged or is not a result. Give a result.nc.") from error
-    version = datasets.get("posterior", xr.Dataset()).attrs.get("format_version")
-    if version is None:
+    stamp = datasets.get("posterior", xr.Dataset()).attrs.get("format_version")
+    if stamp is None:
         raise InputError(f"{path} was not written by jaxbd. Give a result.nc from `jaxbd fit`.")
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format {version}, from a newer jaxbd. Upgrade jaxbd.")
+    if stamp > FORMAT_VERSION:
+        raise InputError(f"{path} has format {stamp}, from a newer jaxbd. Upgrade jaxbd.")
     return from_groups(datasets)

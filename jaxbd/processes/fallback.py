@@ -12,21 +12,21 @@ from jaxbd.trees.tree import Array
 
 
 @jax.custom_batching.custom_vmap
-def _all_in_batch(flag: Array) -> Array:
+def all_in_batch(flag: Array) -> Array:
     return flag
 
 
-@_all_in_batch.def_vmap
+@all_in_batch.def_vmap
 def _reduce_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     # With a batched predicate `cond` would run both branches every time.
-    return _all_in_batch(jnp.all(flag)), False
+    return all_in_batch(jnp.all(flag)), False
 
 
 def _unless(trusted: Array, result: Any, recompute: Callable[[], Any]) -> Any:
     def mend() -> Any:
         return jax.tree.map(lambda a, b: jnp.where(trusted, a, b), result, recompute())
 
-    return lax.cond(_all_in_batch(trusted), lambda: result, mend)
+    return lax.cond(all_in_batch(trusted), lambda: result, mend)
 
 
 def with_fallback(

@@ -82,7 +82,8 @@ def _propose(
     )[kind]
     new = jnp.where(drops, 0, jnp.where(shifts, events[other], size))
     proposed = events.at[other].set(old).at[place].set(new)
-    return proposed, jnp.where(on[place] != adds, log_ratio, -jnp.inf)
+    possible = on[place] != adds
+    return jnp.where(possible, proposed, events), jnp.where(possible, log_ratio, -jnp.inf)
 
 
 def build_kernel() -> Callable[..., tuple[State, Info]]:
@@ -108,7 +109,7 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         (events, _), info = lax.scan(move, (state.events, state.logdensity), uniform)
         value, grad = jax.value_and_grad(logdensity_fn)(state.position, events)
         state = state._replace(events=events, logdensity=value, logdensity_grad=grad)
-        return state, Info(info.acceptance_rate.mean(), info.is_accepted.any())
+        return state, info.overall()
 
     return kernel
 

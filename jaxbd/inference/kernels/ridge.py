@@ -32,6 +32,8 @@ __all__ = ["Curvature", "as_top_level_api", "build_kernel", "init"]
 MAX_STEP_SIZE = 2.0
 """At this size one step turns a Gaussian that matches the metric by a quarter circle."""
 MAX_STEPS = 48
+DIVERGENCE = 1000.0
+"""A path whose energy varies by more than this is abandoned."""
 
 
 class Curvature(NamedTuple):
@@ -40,6 +42,18 @@ class Curvature(NamedTuple):
     diagonal: Array
     factor: Array
     signs: Array
+
+
+class _Path(NamedTuple):
+    steps: Array
+    z: Array
+    momentum: Array
+    force: Array
+    shift: Array
+    logdensity: Array
+    grad: Array
+    log_ratio: Array
+    extremes: Array
 
 
 class _Root(NamedTuple):
@@ -119,22 +133,29 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
             slope = root.transposed_times(grad + curvature.diagonal * shift) + prior_slope - z
             return slope + (left @ slope) @ right
 
-        def leap(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            z, momentum, pushed = carry[:3]
-            momentum += size / 2 * pushed
-            z += drift * (momentum + (right @ momentum) @ left)
+        def leap(path: _Path) -> _Path:
+            momentum = path.momentum + size / 2 * path.force
+            z = path.z + drift * (momentum + (right @ momentum) @ left)
             shift = root.times(z)
             value, grad = jax.value_and_grad(logdensity_fn)(state.position + shift, state.events)
             pushed = force(z, shift, grad)
-            return z, momentum + size / 2 * pushed, pushed, shift, value, grad
+            momentum += size / 2 * pushed
+            prior_gain = z * (prior_slope - z / 2) + curvature.diagonal * shift**2 / 2
+            gain = value - state.logdensity + jnp.sum(prior_gain + (kick**2 - momentum**2) / 2)
+            extremes = jnp.maximum(path.extremes, jnp.stack([gain, -gain]))
+            return _Path(path.steps + 1, z, momentum, pushed, shift, value, grad, gain, extremes)
 
-        zero = jnp.zeros_like(kick)
-        start = zero, kick, force(zero, zero, state.logdensity_grad), zero, *state[-2:]
-        z, momentum, _, shift, value, grad = lax.fori_loop(0, steps.astype(int), leap, start)
-        prior_gain = z * (prior_slope - z / 2) + curvature.diagonal * shift**2 / 2
-        log_ratio = value - state.logdensity + jnp.sum(prior_gain + (kick**2 - momentum**2) / 2)
+        def going(path: _Path) -> Array:
+            return (path.steps < steps) & (path.extremes.sum() < DIVERGENCE)
+
+        zero, none = jnp.zeros_like(kick), jnp.zeros_like(state.logdensity)
+        pushed = force(zero, zero, state.logdensity_grad)
+        start = _Path(none, zero, kick, pushed, zero, *state[-2:], none, jnp.stack([none, none]))
+        end = lax.while_loop(going, leap, start)
+        # The energy's range is the same along the reversed path, so giving up on it is reversible.
+        log_ratio = jnp.where(end.extremes.sum() >= DIVERGENCE, -jnp.inf, end.log_ratio)
         moved = state._replace(
-            position=state.position + shift, logdensity=value, logdensity_grad=grad
+            position=state.position + end.shift, logdensity=end.logdensity, logdensity_grad=end.grad
         )
         return metropolis(uniform[1], log_ratio, moved, state)
 

@@ -64,8 +64,7 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
             position, _ = lax.scan(slice_field, position, (keys[:fields], jnp.arange(fields)))
         start = position, logdensity_fn(position, state.events)
         (position, value), info = lax.scan(walk_once, start, keys[fields:])
-        info = Info(info.acceptance_rate.mean(), info.is_accepted.any())
-        return state._replace(position=position, logdensity=value), info
+        return state._replace(position=position, logdensity=value), info.overall()
 
     return kernel
 

@@ -39,7 +39,7 @@ class FieldPrior(NamedTuple):
         return fields[:, 1:] - self.persistence * fields[:, :-1]
 
     def scales(self, state: State) -> Array:
-        return state.local_scales * state.global_scales[:, None] * self.unit
+        return state.local_scales * state.global_scales[..., None] * self.unit
 
 
 class State(NamedTuple):
@@ -54,6 +54,10 @@ class State(NamedTuple):
 class Info(NamedTuple):
     acceptance_rate: Array
     is_accepted: Array
+
+    def overall(self) -> Info:
+        """One summary of a stack of moves."""
+        return Info(self.acceptance_rate.mean(), self.is_accepted.any())
 
 
 def init(

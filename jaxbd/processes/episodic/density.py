@@ -12,19 +12,21 @@ from jaxbd.processes.episodic.conditions import NEED_EXTANT_TIPS, log_condition
 from jaxbd.processes.episodic.parameters import Parameters
 from jaxbd.processes.episodic.quadrature import BLOCK, POINTS
 from jaxbd.processes.episodic.tally import Cells, Counts, Nodes, Tally
-from jaxbd.processes.fallback import with_fallback
+from jaxbd.processes.fallback import all_in_batch, with_fallback
 from jaxbd.trees.tree import Array
 
 COMPRESSION_TOLERANCE = 1e-6
 """The most by which compression may change a log density."""
 
 
-@partial(jax.jit, static_argnames=("lineages", "condition"))
-def log_density(parameters: Parameters, tally: Tally, *, lineages: int, condition: str) -> Array:
+def log_density(
+    parameters: Parameters, tally: Tally, *, lineages: int, condition: str, fallback: bool = True
+) -> Array:
     """The density for one process that starts with 1 (stem) or 2 (crown) lineages.
 
     It is computed in plain floats, on the quadrature rule if the tally has one. Where that may
-    have underflowed or the rule may be too coarse, it is redone node by node in wide numbers.
+    have underflowed or the rule may be too coarse, it is redone node by node in wide numbers;
+    without the `fallback`, which is most of the compilation, the value is NaN there.
     """
 
     def fast(parameters: Parameters, tally: Tally) -> tuple[Array, Array]:
@@ -40,6 +42,9 @@ def log_density(parameters: Parameters, tally: Tally, *, lineages: int, conditio
         value, lineage, _ = _all_but_nodes(parameters, tally, lineages, condition, Wide)
         return value + _sum_in_blocks(tally.nodes, lineage)
 
+    if not fallback:
+        value, trusted = fast(parameters, tally)
+        return jnp.where(trusted, value, jnp.nan)
     return with_fallback(fast, sure, parameters, tally)
 
 
@@ -66,9 +71,11 @@ def _may_underflow(passages: list[flow.Passage]) -> Array:
     limit = jnp.finfo(passages[0].log_lineage.dtype).tiny ** 0.25
     doubt = jnp.asarray(False)
     for passage in passages:
-        doubt |= (passage.stiffness > -jnp.log(limit) / 2) | ~jnp.isfinite(passage.log_lineage)
+        # After a stiff epoch a zero may be an underflow; otherwise it is exact.
+        stiff = passage.stiffness > -jnp.log(limit) / 2
+        doubt |= ~(passage.log_lineage + 2 * passage.stiffness < -2 * jnp.log(limit))
         for chance in passage.old:
-            doubt |= (chance > 0) & (chance < limit)
+            doubt |= (stiff | (chance > 0)) & (chance < limit)
     return doubt.any()
 
 
@@ -153,6 +160,8 @@ def _sum_in_blocks(nodes: Nodes, lineage: flow.Lineage) -> Array:
     @jax.checkpoint
     def block_sum(block: Nodes) -> Array:
         zero = jnp.zeros((), lineage.rate.dtype)
-        return lax.cond(block.weight.any(), lambda: _sum_over(block, lineage, Wide), lambda: zero)
+        return lax.cond(
+            all_in_batch(~block.weight.any()), lambda: zero, lambda: _sum_over(block, lineage, Wide)
+        )
 
     return lax.map(block_sum, blocks).sum()

@@ -24,8 +24,8 @@ BLOCK = 1024
 def compress(tally: Tally, *, serial_tips: bool, alone: bool) -> Tally:
     """Add the quadrature rule, and pad to one of a few sizes so that trees share compiled code.
 
-    Serial tips need cells of their own. Padding is nearly free for a tree `alone`, but not in a
-    batch, where no block of it can be skipped.
+    Serial tips need cells of their own. Generous padding is nearly free for a tree `alone`, but
+    would fill the memory in a large batch.
     """
     nodes, epochs = _used(tally.nodes), len(tally.lineages)
     capacity = 16 * BLOCK if alone else 64
