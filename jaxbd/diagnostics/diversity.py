@@ -69,7 +69,8 @@ def predict_diversity(result: Any, *, draws: int = 500, seed: int = 0) -> Divers
 
     youngest = float(tree.ages[tree.kinds != Kind.PADDING].min())
     even = np.linspace(youngest, np.max(tree.root_age), BINS * _STEPS_IN_BIN + 1)
-    breaks = [part.breaks for part in (*settings.rates.values(), *settings.events.values())]
+    breaks = [rate.breaks for rate in settings.rates.values()]
+    breaks += [np.array(event.breaks) for event in settings.events.values()]
     ages = np.unique(np.concatenate([even, [starts.max()], *breaks]))
     ages = ages[ages >= youngest]
     fitted, events = trajectories(result), event_series(result)

@@ -11,7 +11,12 @@ import xarray as xr
 from jaxbd.diagnostics.trajectories import posterior_of
 from jaxbd.inference.result import from_groups, groups
 
-_WORST = {"converged": min, "max_rhat": np.max, "min_ess_bulk": np.min, "min_ess_tail": np.min}
+_WORST: dict[str, Any] = {
+    "converged": min,
+    "max_rhat": np.max,
+    "min_ess_bulk": np.min,
+    "min_ess_tail": np.min,
+}
 _PADDING = {"tree_parents": -1}
 
 

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Independent
 
 from jaxbd.distributions.episodic import EpisodicBirthDeath
-from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.processes.arithmetic import Wide
 from jaxbd.processes.episodic import flow
@@ -18,7 +15,7 @@ from jaxbd.processes.episodic.tally import age_tolerance
 from jaxbd.trees.tree import Array, Kind, Tree, is_traced
 
 
-class Forest(Distribution):
+class Forest(Independent):
     """The sum of a stem process's densities over a fixed batch of trees, each from its origin.
 
     The topology never enters a density, so a forest is one tree in which every stem but the oldest
@@ -29,23 +26,16 @@ class Forest(Distribution):
             events at breaks, and rates and breaks that all trees share.
     """
 
-    support = constraints.independent(trees, 1)
-    pytree_data_fields = ("process",)
-
     def __init__(self, process: EpisodicBirthDeath) -> None:
         if process.start != "stem" or process.condition not in ("sampled", "none"):
             raise InputError("A forest needs start='stem', and condition 'sampled' or 'none'.")
         events = process.mass_extinction, process.burst, process.mass_sampling
         if is_traced(events) or any(np.any(event) for event in events):
             raise InputError("A forest takes no events at breaks. Score its trees as a batch.")
-        self.process = process
-        super().__init__((), process.batch_shape)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Tree:
-        return self.process.sample(key, sample_shape)
+        super().__init__(process, len(process.batch_shape))
 
     def log_prob(self, value: Tree) -> Array:
-        process, joined = self.process, _join(value)
+        process, joined = self.base_dist, _join(value)
         whole = EpisodicBirthDeath(
             process.birth,
             process.death,

@@ -1,5 +1,6 @@
 """Speciation and extinction through time, with fossils and mass extinctions if there are any."""
 
+import numpy as np
 import numpyro
 
 from jaxbd.distributions.episodic import EpisodicBirthDeath
@@ -12,7 +13,8 @@ from jaxbd.trees.tree import Tree
 def diversification(tree: Tree, settings: Settings) -> None:
     rates = {name: (draw_rate(name, rate), rate.breaks) for name, rate in settings.rates.items()}
     events = {
-        name: (draw_events(name, each), each.breaks) for name, each in settings.events.items()
+        name: (draw_events(name, each), np.array(each.breaks))
+        for name, each in settings.events.items()
     }
     process = EpisodicBirthDeath(
         **merge_grids(**rates, **events),

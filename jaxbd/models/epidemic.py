@@ -6,6 +6,7 @@ sampling / (death + sampling).
 """
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import ExpTransform, SigmoidTransform
@@ -27,7 +28,7 @@ def epidemic(tree: Tree, settings: Settings) -> None:
     proportion, sampling_breaks = _draw_proportion(sampled), sampled.breaks
     if settings.sampling_since is not None:
         proportion = jnp.append(proportion, 0.0)
-        sampling_breaks += (settings.sampling_since,)
+        sampling_breaks = np.append(sampling_breaks, settings.sampling_since)
     merged = merge_grids(
         number=(draw_rate("reproduction_number", number), number.breaks),
         ending=(draw_rate("uninfectious_rate", ending), ending.breaks),

@@ -7,6 +7,8 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
 from jaxbd.errors import InputError
 from jaxbd.models.priors import Prior
 
@@ -34,8 +36,8 @@ class Rate:
     widths: tuple[float, ...] | None = None
 
     @property
-    def breaks(self) -> tuple[float, ...]:
-        return self.edges[1:-1]
+    def breaks(self) -> np.ndarray:
+        return np.array(self.edges[1:-1])
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from jaxbd.diagnostics.diversity import Diversity
 from jaxbd.diagnostics.trajectories import QUANTILES
 from jaxbd.report import style
-from jaxbd.report.panels import Panel, count_on_log_scale, draw_bands, stack_panels
+from jaxbd.report.panels import Panel, draw_bands, log_scale, stack_panels
 from jaxbd.report.sections import Section
 from jaxbd.report.tables import QUANTILE_COLUMNS, as_csv
 from jaxbd.report.time_axis import TimeAxis
@@ -29,7 +29,7 @@ def diversity_section(result: Any, diversity: Diversity) -> Section:
     def draw_species(ax: Axes) -> None:
         species = _quantiles(diversity.species)
         draw_bands(ax, time.position(diversity.ages), species, style.BLUE, steps=False)
-        count_on_log_scale(ax, species[0.95].max())
+        log_scale(ax, 1, species[0.95].max())
 
     def draw_fossils(ax: Axes) -> None:
         edges, fossils = time.position(diversity.bin_edges), _quantiles(diversity.fossils)

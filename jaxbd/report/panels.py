@@ -69,9 +69,11 @@ def draw_bands(
     ax.fill_between(x, y(0.05), y(0.95), alpha=0.17, label="90% interval", **band)
 
 
-def count_on_log_scale(ax: Axes, most: float) -> None:
+def log_scale(ax: Axes, least: float, most: float) -> None:
     ax.set_yscale("log")
-    ax.set_ylim(0.8, 1.3 * max(most, 2))
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if most < 60 else (1,), numticks=8))
+    ax.set_ylim(least / 1.25, 1.25 * max(most, 2 * least))
+    ax.yaxis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if most < 60 * least else (1,), numticks=8)
+    )
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
     ax.yaxis.set_minor_locator(NullLocator())

@@ -19,7 +19,7 @@ from jaxbd.errors import InputError
 from jaxbd.inference.result import observed_trees
 from jaxbd.report import style
 from jaxbd.report.names import capital, long_name
-from jaxbd.report.panels import Panel, count_on_log_scale, draw_bands, stack_panels
+from jaxbd.report.panels import Panel, draw_bands, log_scale, stack_panels
 from jaxbd.report.time_axis import TimeAxis
 from jaxbd.trees.lineages import lineages_through_time
 from jaxbd.trees.tree import Kind, Tree
@@ -102,6 +102,10 @@ def _draw_rate(rate: Trajectory, time: TimeAxis, ax: Axes) -> None:
     top = min(quantiles[0.95].max(), 3 * quantiles[0.75].max())
     if rate.name == "reproduction_number":
         ax.axhline(1, color=style.INK, linewidth=0.8, linestyle="--")
+        if top > 6:
+            # On a linear axis, the line at 1 would be lost under the peak.
+            log_scale(ax, np.clip(quantiles[0.05].min(), 0.05, 0.5), top)
+            return
         top = max(top, 1.1)
     if quantiles[0.05].min() >= 0 and 0 < top < np.inf:
         ax.set_ylim(0, 1.06 * top)
@@ -125,7 +129,7 @@ def _draw_events(events: Events, time: TimeAxis, ax: Axes) -> None:
     for marker, shown in (("^", is_bound), ("o", ~is_bound & (heights > 0))):
         ax.plot(x[shown], heights[shown], marker, color=style.INK, markersize=4)
     top = max(12, 1.12 * heights.max())
-    ax.set(ylim=(0, top), yticks=[0, POSITIVE, STRONG, VERY_STRONG, *range(20, int(top) + 1, 10)])
+    ax.set(ylim=(0, top), yticks=[POSITIVE, STRONG, VERY_STRONG, *range(20, int(top) + 1, 10)])
 
 
 def _draw_lineages(trees: list[Tree], pooled: bool, time: TimeAxis, ax: Axes) -> None:
@@ -139,7 +143,7 @@ def _draw_lineages(trees: list[Tree], pooled: bool, time: TimeAxis, ax: Axes) ->
         shown = np.where(counts > 0, counts, np.nan)
         alpha = max(0.25, 1 / len(curves))
         ax.plot(time.position(ages), shown, color=style.INK, linewidth=1, alpha=alpha)
-    count_on_log_scale(ax, max(counts.max() for counts in curves))
+    log_scale(ax, 1, max(counts.max() for counts in curves))
 
 
 def _count_lineages(tree: Tree, ages: np.ndarray) -> np.ndarray:

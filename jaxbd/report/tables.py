@@ -35,7 +35,7 @@ def rates_table(result: Any) -> str:
     header = ["rate", "epoch", "age_young", "age_old", *QUANTILE_COLUMNS]
     header += ["year_young", "year_old", "date_young", "date_old"] * (present is not None)
     header += ["probability_above_1"] * ("reproduction_number" in rates)
-    rows = [header]
+    rows: list[list[Any]] = [header]
     for rate in rates.values():
         quantiles = rate.quantiles().values()
         for epoch, draws_in_epoch in enumerate(rate.draws.T):

@@ -34,7 +34,8 @@ def verdict(result: Any) -> list[str]:
     for rate in rates.values():
         name = long_name(result, rate.name)
         if rate.draws.shape[1] == 1:
-            lines.append(f"The {name} was held constant: {_estimate(rate.draws)}.")
+            since = f" since {time.at(rate.edges[-1])}" * int(rate.edges[-1] < time.span)
+            lines.append(f"The {name} was held constant{since}: {_estimate(rate.draws)}.")
         elif can_simulate(rate.prior):
             lines += _changes(result, rate, name, time)
         if rate.name == "reproduction_number":
@@ -80,7 +81,7 @@ def _estimate(draws: np.ndarray) -> str:
 
 
 def _evidence(support: BayesFactor) -> str:
-    size = abs(support.two_ln)
+    size = round(abs(support.two_ln), 1)
     if (support.bound == "<" and support.two_ln > -POSITIVE) or (
         support.bound == ">" and support.two_ln < POSITIVE
     ):

@@ -30,7 +30,10 @@ _fossils: _Group = partial(_option, "Fossils and mass extinctions")
 _epidemics: _Group = partial(_option, "Epidemics")
 _trees: _Group = partial(_option, "Many trees")
 _sampler: _Group = partial(_option, "The sampler")
-Text, Texts, Number, Count = str | None, list[str] | None, float | None, int | None
+Text = str | None
+Texts = list[str] | None
+Number = float | None
+Count = int | None
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def with_epochs(result: Any, settings: Settings, present: float | None) -> Any:
         timed["sampling_odds"] = timed["sampling_proportion"]
     timed |= {name: event.breaks for name, event in settings.events.items()}
     bare = {name: posterior[name].variable for name in timed}
-    posterior = posterior.drop_vars(timed).drop_dims({each.dims[-1] for each in bare.values()})
+    posterior = posterior.drop_dims({each.dims[-1] for each in bare.values()})
 
     dimensions: dict[tuple[float, ...], str] = {}
     for name, times in timed.items():
