@@ -23,6 +23,7 @@ from jaxbd.trees.tree import Tree
 GROUP = "predictive_checks"
 FORMAT_VERSION = 1
 _AGES = 201
+_OLDEST = list(LABELS).index("max_sample_age")
 
 
 def check(
@@ -108,6 +109,16 @@ def _before_mass_extinction(site: Site) -> Band:
     return float(edges[at]), float(edges[at + 1])
 
 
+def _samples_begin_with_the_oldest(site: Site, oldest: float) -> bool:
+    """Whether the model was told to start sampling there, so that no replicate can reach it."""
+    sampling, breaks = site.parameters.sampling, site.parameters.breaks
+    if sampling is None or site.tree.shape or not oldest > 0:
+        return False
+    is_older = np.pad(breaks, [(0, 0), (0, 0), (1, 0)]) >= oldest * (1 - 1e-5)
+    at_break = np.isclose(breaks, oldest, rtol=1e-5, atol=0).any(-1).all()
+    return bool(at_break and not np.any(sampling * is_older))
+
+
 def _check_site(pool: Sequence[Site], key: Any, band: Band, max_nodes: int) -> xr.Dataset:
     """The check of one site. A pool has several observations of it, each with its replicates."""
     band = _before_mass_extinction(pool[0]) if band is None else band
@@ -119,6 +130,9 @@ def _check_site(pool: Sequence[Site], key: Any, band: Band, max_nodes: int) -> x
     ]
     seen, seen_lineages, _ = map(np.stack, zip(*observed, strict=True))
     drawn, lineages, too_large = map(np.stack, zip(*simulated, strict=True))
+    for site, values in zip(pool, seen, strict=True):
+        if _samples_begin_with_the_oldest(site, values[_OLDEST]):
+            values[_OLDEST] = np.nan
     each = ("observation", "replicate")
     variables = {
         "observed": (("observation", "statistic"), seen),

@@ -99,6 +99,9 @@ def tree_sites(
                 f"The trees of site {name!r} are conditioned on different numbers of tips. "
                 "Give each a site of its own."
             )
+        # A tree that was observed exists, so empty draws are nothing to compare it with.
+        if design.condition == "none" and np.all(tree.num_tips):
+            design = design._replace(condition="sampled")
         sites[name] = Site(tree, design, own)
     return sites
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from jaxbd.diagnostics.predictive import FORMAT_VERSION, GROUP
 from jaxbd.errors import InputError
 from jaxbd.inference.result import groups
-from jaxbd.report.panels import count_on_log_scale, draw_bands
+from jaxbd.report.panels import draw_bands, log_scale
 from jaxbd.report.sections import Section
 from jaxbd.report.style import BLUE, INK, VERMILION, WIDTH, literal, paper_style
 from jaxbd.report.tables import as_csv
@@ -23,7 +23,7 @@ TAIL = 0.025
 _COLUMNS = 4
 _CAPTION = (
     "Top: lineages through time in the observed tree and in its replicates. Below: each statistic "
-    "in the replicates, without their outer 1% on each side, and its observed value as a line."
+    "in the replicates, without their far tails, and its observed value as a line."
 )
 
 
@@ -119,7 +119,7 @@ def section(result: Any) -> Section | None:
     notes = [
         "p is the share of replicates below the observed value, so values near 0 and near 1 both "
         "show a feature that the model does not reproduce. Even under the right model, up to about "
-        "one statistic in twenty falls outside. Those that cannot vary in these trees are left out."
+        "one statistic in twenty falls outside. Those that these trees cannot test are left out."
     ]
     for name, site in sites.items():
         table += [
@@ -180,7 +180,7 @@ def _draw_lineages(ax: Axes, site: Any, time: TimeAxis) -> None:
         most = max(most, quantiles.max())
     width = 1.3 if len(observed) == 1 else 0.6
     ax.plot(x, observed.T, color=INK, linewidth=width, zorder=4)[0].set_label("Observed")
-    count_on_log_scale(ax, most)
+    log_scale(ax, 1, most)
     ax.set(xlim=(x[-1], x[0]), xlabel=literal(time.label), ylabel="Lineages")
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
@@ -188,7 +188,8 @@ def _draw_lineages(ax: Axes, site: Any, time: TimeAxis) -> None:
 
 def _draw_statistic(ax: Axes, one: Any, row: _Row) -> None:
     drawn, seen = _defined(one["simulated"]), _defined(one["observed"])
-    low, high = np.quantile(drawn, [0.01, 0.99])
+    low, inner, high = np.quantile(drawn, [0.01, 0.05, 0.99])
+    low = inner if low == 0 else low
     low, high = min(low, seen.min()), max(high, seen.max())
     # Sizes can span orders of magnitude, and would otherwise fill one bar.
     is_wide = low > 0 and high > 30 * low and high > 6 * np.median(drawn)
