@@ -130,7 +130,7 @@ def _record(
         chain, accepted = iterate(chain, gain)
         return chain, (chain.state, accepted)
 
-    chain = chain._replace(key=as_key(chain.key))
+    chain = chain._replace(key=jax.random.wrap_key_data(chain.key))
     chain, (states, accepted) = lax.scan(step, chain, gains)
     chunk = Chunk(
         sites=jax.vmap(target.sites)(*states[:4]),
@@ -147,10 +147,5 @@ def evaluate(target: Target, positions: Array, events: Array) -> tuple[Array, Ar
 
 
 def candidates(target: Target, key: Array, from_prior: Array) -> Array:
-    keys = jax.random.split(jax.random.wrap_key_data(key[:2]), BATCH)
+    keys = jax.random.split(jax.random.wrap_key_data(key), BATCH)
     return lax.map(lambda key: target.candidate(key, from_prior), keys)
-
-
-def as_key(data: Array) -> Array:
-    # On a CPU this generator is twice as fast as the default under some versions of JAX.
-    return jax.random.wrap_key_data(data, impl="threefry4x32")

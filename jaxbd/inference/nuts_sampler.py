@@ -13,7 +13,7 @@ import numpy as np
 from blackjax.adaptation.base import get_filter_adapt_info_fn
 from jax import lax
 
-from jaxbd.inference.iteration import CHUNK, as_key
+from jaxbd.inference.iteration import CHUNK
 from jaxbd.inference.start import new_key, starting_states
 from jaxbd.inference.target import Target
 from jaxbd.inference.workers import Workers
@@ -40,7 +40,7 @@ def _adaptation(steps: int) -> Callable[..., Any]:
             target_acceptance_rate=ACCEPTANCE,
             adaptation_info_fn=get_filter_adapt_info_fn(),
         )
-        (state, tuned), _ = windows.run(as_key(key), position, steps)
+        (state, tuned), _ = windows.run(jax.random.wrap_key_data(key), position, steps)
         return state.position, {name: tuned[name] for name in ("step_size", "inverse_mass_matrix")}
 
     return adapt
@@ -57,7 +57,9 @@ def _chunk(
         stats = {"diverging": info.is_divergent, "acceptance_rate": info.acceptance_rate}
         return state, _Chunk(sites, stats)
 
-    state, chunk = lax.scan(step, nuts.init(position), jax.random.split(as_key(key), CHUNK))
+    state, chunk = lax.scan(
+        step, nuts.init(position), jax.random.split(jax.random.wrap_key_data(key), CHUNK)
+    )
     return state.position, chunk
 
 

@@ -52,7 +52,7 @@ def starting_states(
 
 def new_key(seed: np.random.Generator) -> np.ndarray:
     """The raw data of a JAX key, which can cross to the host and back."""
-    return seed.integers(2**32, size=4, dtype=np.uint32)
+    return seed.integers(2**32, size=2, dtype=np.uint32)
 
 
 def _events(target: Target, *, on: bool) -> np.ndarray:
