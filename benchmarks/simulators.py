@@ -2,9 +2,12 @@
 
 Every program draws from birth 1 and death 0.5, in memory. Where sizes vary, the rate is sampled
 tips per second over the nominal size, so a peer is credited for its small and failed trees too.
+Sizes may be given as arguments.
 """
 
+import signal
 import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -17,6 +20,8 @@ from jaxbd import EpisodicBirthDeath
 
 SECONDS = 3
 """The least CPU time of each measurement."""
+LIMIT = 10
+"""CPU seconds after which a peer is stopped. It is credited with the tree that it was on."""
 PEER_SIZES = (100, 10_000)
 R_CALLS = {
     "ape rphylo": "rphylo(n, 1, 0.5)",
@@ -26,7 +31,11 @@ R_CALLS = {
 R_SCRIPT = """
 suppressMessages(library({package})); set.seed(0); n <- {size}; tips <- 0
 cpu <- function() sum(proc.time()[1:2]); began <- cpu()
-while (cpu() - began < {seconds} || tips < n) tips <- tips + length({call}$tip.label)
+setTimeLimit(cpu = {limit})
+tryCatch(
+  while (cpu() - began < {seconds} || tips < n) tips <- tips + length({call}$tip.label),
+  error = function(e) if (cpu() - began > 0.9 * {limit}) tips <<- tips + n else stop(e))
+setTimeLimit()
 cat(tips / (cpu() - began), format(packageVersion("{package}")))
 """
 
@@ -67,7 +76,9 @@ def time_jaxbd(process: EpisodicBirthDeath, size: int) -> tuple[float, float]:
 def time_peers(size: int) -> dict[str, float]:
     rates = {}
     for name, call in R_CALLS.items():
-        script = R_SCRIPT.format(package=name.split()[0], size=size, seconds=SECONDS, call=call)
+        script = R_SCRIPT.format(
+            package=name.split()[0], size=size, seconds=SECONDS, limit=LIMIT, call=call
+        )
         try:
             rate, release = subprocess.check_output(["Rscript", "-e", script], text=True).split()
             rates[f"{name} {release}"] = float(rate)
@@ -81,9 +92,21 @@ def time_peers(size: int) -> dict[str, float]:
         print(f"treesimulator did not run: {error}")
         return rates
     model = BirthDeathModel(la=1, psi=0.5, p=0.5)
-    rates[f"treesimulator {version('treesimulator')}"] = tips_per_second(
-        lambda seed: generate([model], max_tips=size, random_seed=seed).n_tips
-    )
+
+    def stop(*_: object) -> None:
+        raise TimeoutError
+
+    def draw(seed: int) -> int:
+        signal.setitimer(signal.ITIMER_PROF, LIMIT)
+        try:
+            return generate([model], max_tips=size, random_seed=seed).n_tips
+        except TimeoutError:
+            return size
+        finally:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+
+    signal.signal(signal.SIGPROF, stop)
+    rates[f"treesimulator {version('treesimulator')}"] = tips_per_second(draw)
     return rates
 
 
@@ -93,7 +116,7 @@ def main() -> None:
     print(
         f"{'tips':>9}  {'program':<28}{'trees/s':>10}{'µs/tip':>9}{'x peer':>8}{'first call':>12}"
     )
-    for size in (*PEER_SIZES, 1_000_000):
+    for size in [int(size) for size in sys.argv[1:]] or (*PEER_SIZES, 1_000_000):
         peers = time_peers(size) if size in PEER_SIZES else {}
         for name, rate in peers.items():
             print(f"{size:>9,}  {name:<28}{rate / size:>10.1f}{1e6 / rate:>9.2f}", flush=True)
