@@ -49,6 +49,8 @@ def stack_panels(
         axes[-1].set_xlim(*time.position([time.span, youngest]))
         axes[-1].set_xlabel(literal(time.label))
         axes[-1].ticklabel_format(axis="x", useOffset=False)
+        if months := time.month_ticks(youngest):
+            axes[-1].set_xticks(list(months), list(months.values()))
         if axes[0].get_legend_handles_labels()[0]:
             axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
     return figure
@@ -73,7 +75,7 @@ def log_scale(ax: Axes, least: float, most: float) -> None:
     ax.set_yscale("log")
     ax.set_ylim(least / 1.25, 1.25 * max(most, 2 * least))
     ax.yaxis.set_major_locator(
-        LogLocator(subs=(1, 2, 5) if most < 60 * least else (1,), numticks=8)
+        LogLocator(subs=(1, 2, 5) if most < 200 * least else (1,), numticks=8)
     )
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
     ax.yaxis.set_minor_locator(NullLocator())

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
 
 from jaxbd.diagnostics.trajectories import posterior_of
-from jaxbd.formats.dates import calendar_day
+from jaxbd.formats.dates import calendar_day, decimal_year
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -44,11 +45,27 @@ class TimeAxis:
     @property
     def label(self) -> str:
         if self.present is not None:
-            return "Year"
+            return "Date" if self.month_ticks(0) else "Year"
         return f"Time before the present ({self.unit})" if self.unit else "Time before the present"
 
     def position(self, ages: Any) -> Any:
         return np.asarray(ages) if self.present is None else self.present - np.asarray(ages)
+
+    def month_ticks(self, youngest: float) -> dict[float, str]:
+        """Positions and labels of first days, for a calendar too short to be marked in years."""
+        if self.present is None or self.span > 4 or not 1000 < self.present < 9000:
+            return {}
+        step = next(months for months in (1, 2, 3, 6) if 12 * self.span <= 8 * months)
+        years = range(int(self.present - self.span), int(self.present) + 1)
+        days = [date(year, month, 1) for year in years for month in range(1, 13, step)]
+        if self.span < 0.25:
+            days = [day.replace(day=at) for day in days for at in (1, 11, 21)]
+        ticks = {
+            decimal_year(day): day.isoformat()[: 10 if self.span < 0.25 else 7] for day in days
+        }
+        return {
+            at: text for at, text in ticks.items() if youngest <= self.present - at <= self.span
+        }
 
     def at(self, age: float) -> str:
         """For example "age 50", "50 Ma", "1994.3" or "2014-08-17"."""

@@ -19,9 +19,13 @@ from jaxbd.diagnostics.field_prior import can_simulate
 from jaxbd.diagnostics.pooling import tree_count
 from jaxbd.diagnostics.trajectories import Trajectory, posterior_of, trajectories
 from jaxbd.errors import InputError
+from jaxbd.inference.result import observed_trees
 from jaxbd.report.names import capital, long_name
 from jaxbd.report.time_axis import TimeAxis, number
+from jaxbd.trees.tree import Kind
 
+_MOST_TOLD = 6
+_MOST_TIED = 0.05
 _PAST = {"fall": "fell", "rise": "rose"}
 _PERFECT = {"fall": "fallen", "rise": "risen"}
 
@@ -50,6 +54,12 @@ def verdict(result: Any) -> list[str]:
         lines += _events(events, long_name(result, events.name), time)
     for young, old in np.reshape(posterior_of(result).attrs.get("windows", []), (-1, 2)):
         lines += _window(result, rates, young, old, time)
+    if any(rate.prior for rate in rates.values()) and (tied := _tied(result)) > _MOST_TIED:
+        lines.append(
+            f"Caution: {tied:.0%} of the branchings have the same age as their parent, as when a "
+            "dating program collapses short branches. The model takes each such cluster for a real "
+            "peak in the rate. Compare with a fit on fewer epochs, or on a fully resolved tree."
+        )
     if (count := tree_count(result)) > 1:
         lines.append(
             f"These results pool separate fits to {count} trees, with equal weights. This is not "
@@ -73,6 +83,17 @@ def convergence(result: Any) -> str:
         f"The chains did NOT converge: {figures}. Do not rely on these results; run longer, or "
         "fit a simpler model."
     )
+
+
+def _tied(result: Any) -> float:
+    """The share of branchings that end a branch of no length."""
+    tied = total = 0
+    for tree in observed_trees(result).values():
+        branchings = (tree.kinds == Kind.BRANCHING) & (tree.parents >= 0)
+        above = np.take_along_axis(tree.ages, np.maximum(tree.parents, 0), axis=-1)
+        tied += np.count_nonzero(branchings & (above - tree.ages <= 1e-9 * tree.ages.max()))
+        total += np.count_nonzero(branchings)
+    return tied / max(total, 1)
 
 
 def _estimate(draws: np.ndarray) -> str:
@@ -106,7 +127,7 @@ def _size(change: Change) -> str:
 
 def _when(change: Change, time: TimeAxis) -> str:
     window = time.between(change.age_old, change.age_young)
-    if change.age_old == change.age_young:
+    if change.age in (change.age_old, change.age_young):
         return window
     return f"{window}, centred on {time.at(change.age)}"
 
@@ -114,10 +135,13 @@ def _when(change: Change, time: TimeAxis) -> str:
 def _changes(result: Any, rate: Trajectory, name: str, time: TimeAxis) -> list[str]:
     found = find_changes(result, rate.name)
     if found.clear:
-        return [
+        largest = sorted(found.clear, key=lambda change: -change.fold_interval[0])[:_MOST_TOLD]
+        many = f"The {name} changed {len(found.clear)} times; the {_MOST_TOLD} largest follow."
+        return [many] * (len(found.clear) > _MOST_TOLD) + [
             f"The {name} {_PAST[change.direction]} {_size(change)} {_when(change, time)}: "
             f"probability {_probability(change.support)}, {_evidence(change.support)}."
             for change in found.clear
+            if change in largest
         ]
     line = (
         f"No clear change in the {name} (for a change of {SMALLEST_FOLD:g}-fold or more at any "
@@ -142,7 +166,11 @@ def _growth(rate: Trajectory, time: TimeAxis) -> str:
     parts = []
     for side, probability in (("above", above), ("below", 1 - above)):
         runs = np.flatnonzero(np.diff(np.pad(probability >= CLEAR_PROBABILITY, 1))).reshape(-1, 2)
-        if spans := [time.between(*rate.edges[run[::-1]]) for run in runs[::-1]]:
+        spans = [time.between(*rate.edges[run[::-1]]) for run in runs[::-1]]
+        if len(spans) > 3:
+            whole = time.between(rate.edges[runs[-1, 1]], rate.edges[runs[0, 0]])
+            spans = [f"in {len(spans)} stretches {whole}"]
+        if spans:
             parts.append(f"{side} 1 {' and '.join(spans)}")
     known = f"Re was {', and '.join(parts)}" if parts else "At no time is Re on one side of 1"
     return (

@@ -64,3 +64,13 @@ def test_the_lineages_of_a_batch_are_summed():
 def test_a_result_without_rates_is_refused():
     with pytest.raises(InputError, match="no rate to plot"):
         plot_rates(constructed(slope=np.ones(10)))
+
+
+def test_a_short_epidemic_is_marked_in_months():
+    tree = Tree.from_branching_times([0.5, 0.2])
+    result = constructed(birth=steps(100, 1.0), tree=tree, attrs={"present": 2020.2})
+    ticks = {
+        t.get_text(): t.get_position()[0] for t in rates_figure(result).axes[-1].get_xticklabels()
+    }
+    assert list(ticks) == ["2019-10", "2019-11", "2019-12", "2020-01", "2020-02", "2020-03"]
+    assert ticks["2020-03"] == pytest.approx(2020 + 60 / 366)

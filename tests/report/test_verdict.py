@@ -1,6 +1,7 @@
 import numpy as np
 
 from jaxbd.report.verdict import verdict
+from jaxbd.trees.tree import Tree
 from tests.constructed import constructed, steps
 
 
@@ -50,3 +51,13 @@ def test_only_very_strong_support_counts_as_a_mass_extinction():
     assert weak.endswith("20 Ma (2 ln BF = 6.2).")
     none = verdict(constructed(birth=steps(100, 0.1), events=0 * sizes))[1]
     assert none.startswith("No mass extinction was detected")
+
+
+def test_of_many_changes_the_largest_are_told_with_a_caution_about_polytomies():
+    zigzag = steps(10, 1, 10, 2, 10, 1, 10, 2, 10, 1, 10, 2, 10, 1, 10, 2, 10, 1, 10, 9)
+    tree = Tree.from_branching_times([100.0, 50.0, 50.0])
+    count, first, *others, caution, _ = verdict(constructed(birth=zigzag, tree=tree))
+    assert count == "The birth rate changed 9 times; the 6 largest follow."
+    assert "fell 9-fold" in first
+    assert len(others) == 5
+    assert caution.startswith("Caution: 50% of the branchings")

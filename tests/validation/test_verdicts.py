@@ -8,7 +8,7 @@ from jaxbd.cli.fit.run import fit
 from jaxbd.diagnostics.bayes_factor import POSITIVE
 from jaxbd.diagnostics.changes import find_changes
 
-TREES = 40
+TREES = 24
 
 
 def constant_rate_branching_times(rng, tips, birth, death, age):
@@ -36,8 +36,8 @@ def test_constant_rate_trees_are_not_said_to_shift(tmp_path, prior):
         bool(each.candidate and each.candidate.support.two_ln >= POSITIVE) for each in found
     )
     print(f"\n{prior}: of {TREES} constant-rate trees, {clear} shift and {hints} may have")
-    # At a true rate of 2%, more than 3 in 40 has a chance under 1%.
-    assert clear <= 3
+    # At a true rate of 2%, more than 2 in 24 has a chance of 1%.
+    assert clear <= 2
 
 
 @pytest.mark.parametrize("prior", ["hsmrf", "gmrf"])

@@ -91,7 +91,8 @@ def _read_forest(file: TreeFile, flags: Flags) -> Data:
     data = Data([Tree.stack(forest.trees)], forest.present, forest.notes)
     if flags.last_date is None:
         return data
-    flags.refuse("and --last-date both date the forest. Give one.", "dates")
+    if forest.present is not None:
+        flags.refuse("would be ignored: the forest's tips have dates.", "last_date")
     dated = find_timeline(data.trees[0], **flags.given("last_date", "date_format"))
     assert dated is not None
     return Data(data.trees, dated.present, data.notes + dated.notes)
