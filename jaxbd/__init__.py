@@ -10,11 +10,13 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line starts without importing JAX.
 _HOMES = {
+    "Calibration": "diagnostics.calibration",
     "CompleteTree": "trees.complete",
     "ConvergenceWarning": "errors",
     "EpisodicBirthDeath": "distributions.episodic",
     "InputError": "errors",
     "Tree": "trees.tree",
+    "calibrate": "diagnostics.calibrate",
     "change_between": "diagnostics.changes",
     "check": "diagnostics.predictive",
     "event_between": "diagnostics.events",
@@ -24,6 +26,7 @@ _HOMES = {
     "lineages_through_time": "trees.lineages",
     "mass_extinctions": "priors.events",
     "merge_grids": "priors.grids",
+    "plot_calibration": "report.calibration",
     "plot_checks": "report.predictive",
     "plot_rates": "report.rates",
     "read_tree": "formats.read",

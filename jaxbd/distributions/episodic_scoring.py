@@ -24,6 +24,7 @@ from jaxbd.processes.episodic.density import log_density, log_no_tree
 from jaxbd.processes.episodic.parameters import Parameters
 from jaxbd.processes.episodic.quadrature import compress
 from jaxbd.processes.episodic.tally import Tally, age_tolerance, tally
+from jaxbd.processes.fallback import Fallback, traced_fallback
 from jaxbd.trees.tree import Array, Kind, Tree, array_module, is_traced
 
 
@@ -183,6 +184,22 @@ def _fixed_tally(tree: Tree, breaks: np.ndarray, options: Options, past: bool) -
     return jax.tree.map(stacked, *tallies) if shape else tallies[0]
 
 
+@partial(jax.jit, static_argnames="crown")
+def _traced_tally(
+    ages: Array, kinds: Array, tolerance: Array, breaks: Array, *, crown: bool
+) -> Tally:
+    """The per-node tally of each tree on its breaks, along their joint batch shape."""
+
+    def one(ages: Array, kinds: Array, tolerance: Array, breaks: Array) -> Tally:
+        return tally(Tree(ages, None, kinds, None, tolerance), breaks, crown=crown)
+
+    shape = jnp.broadcast_shapes(ages.shape[:-1], breaks.shape[:-1])
+    for _ in shape:
+        one = jax.vmap(one)
+    ages, kinds, breaks = (jnp.broadcast_to(a, shape + a.shape[-1:]) for a in (ages, kinds, breaks))
+    return one(ages, kinds, jnp.broadcast_to(tolerance, shape), breaks)
+
+
 def score(
     tree: Tree, parameters: Parameters, options: Options, batch_shape: tuple[int, ...], dtype: Any
 ) -> jax.Array:
@@ -200,17 +217,14 @@ def score(
             valid = arguments.in_range(name, value)
             possible = possible & (valid if name in arguments.PER_PROCESS else valid.all(-1))
 
-    data: Tally | Tree
     if is_traced(tree, parameters.breaks):
-        data, data_shape = (
-            Tree(tree.ages, tree.parents, tree.kinds, 0.0, tree.tolerance),
-            tree.shape,
-        )
+        nodes = tree.ages, tree.kinds, tree.tolerance
+        data = _traced_tally(*nodes, parameters.breaks, crown=options.lineages == 2)
     else:
         breaks, past = np.asarray(parameters.breaks, float), parameters.samples_the_past()
         key = breaks.shape, breaks.tobytes(), options.lineages, options.removes_all, past
         data = _remembered(tree, key, lambda tree: _fixed_tally(tree, breaks, options, past))
-        data_shape = data.lineages.shape[:-1]
+    data_shape = data.lineages.shape[:-1]
 
     def cast(value: Array) -> Array:
         value = array_module(value).asarray(value)
@@ -234,10 +248,10 @@ def score(
         )
     )
     if data_shape:
-        data = jax.tree.map(lambda a: flat(a, min(a.ndim, len(data_shape))), data)
+        data = jax.tree.map(lambda a: flat(a, len(data_shape)), data)
     facts, possible = jax.tree.map(lambda a: flat(a, a.ndim), (facts, cast(possible)))
 
-    def each(*args: Any, fallback: bool) -> Array:
+    def each(*args: Any, fallback: Fallback) -> Array:
         return jax.vmap(partial(one, fallback=fallback), (0, 0 if data_shape else None, 0, 0))(
             *args
         )
@@ -248,26 +262,24 @@ def score(
 def _with_fallback_if_needed(function: Callable[..., Array], *args: Any) -> Array:
     """Compile the density's sure route only when a value needs it or cannot be looked at."""
     if not is_traced(args):
-        value = function(*args, fallback=False)
+        value = function(*args, fallback=Fallback.NONE)
         if not (is_traced(value) or np.isnan(value).any()):
             return value
-    return function(*args, fallback=True)
+    return function(*args, fallback=traced_fallback.get())
 
 
 @partial(jax.jit, static_argnames=("options", "may_be_empty", "fallback"))
 def _score_one(
     parameters: Parameters,
-    data: Tally | Tree,
+    data: Tally,
     facts: _Facts,
     possible: Array,
     *,
     options: Options,
     may_be_empty: bool,
-    fallback: bool,
+    fallback: Fallback,
 ) -> Array:
     lineages = options.lineages
-    if isinstance(data, Tree):
-        data = tally(data, parameters.breaks, crown=lineages == 2)
     value = log_density(
         parameters, data, lineages=lineages, condition=options.condition, fallback=fallback
     )
@@ -287,5 +299,5 @@ def _score_one(
         empty = samples == 0
         value = jnp.where(empty, log_no_tree(parameters, empty, lineages=lineages), value)
     # After the fallback, NaN comes only from a condition of probability zero: so is the tree's.
-    usable = value < jnp.inf if fallback else value != jnp.inf
+    usable = value != jnp.inf if fallback is Fallback.NONE else value < jnp.inf
     return jnp.where(possible & usable, value, -jnp.inf)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from jaxbd.inference.layout import Layout
 from jaxbd.priors.tags import Walk
 
+INNER_ROLES = ("steps", "local_scales", "occurs", "size")
+"""Sites of a sub-model that matter only through its rates or events, and are not judged."""
 LIKELY = 0.05
 """An event that is nearly always on or off says too little for R-hat; their number stands in."""
 
@@ -25,25 +28,31 @@ class Convergence(NamedTuple):
         return max(min_ess / max(ess, 1e-9), (self.max_rhat - 1) / (max_rhat - 1))
 
 
-def monitored(layout: Layout, sites: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Every scalar to judge, as (chain, draw). A field's steps and local scales are left out:
-    they matter only through its rates and its global scale."""
+def scalars(name: str, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each element of a site with its name, keeping the first two axes."""
+    for at in np.ndindex(values.shape[2:]):
+        yield f"{name}{list(at) or ''}", values[:, :, *at]
+
+
+def monitored(
+    layout: Layout, sites: dict[str, np.ndarray], *, single_events: bool = True
+) -> dict[str, np.ndarray]:
+    """Every scalar to judge, as (chain, draw)."""
     sites = dict(sites)
     series = {}
     for sub_model in layout.sub_models:
-        for role in ("steps", "local_scales", "occurs", "size"):
+        for role in INNER_ROLES:
             sites.pop(sub_model.sites.get(role, ""), None)
         if not isinstance(sub_model.prior, Walk):
             on = sites.pop(sub_model.name) > 0
             sites[f"number of {sub_model.name}"] = on.sum(-1)
-            share = on.mean((0, 1))
-            for at in np.argwhere((share > LIKELY) & (share < 1 - LIKELY)):
-                series[f"{sub_model.name}{at.tolist()}"] = on[(..., *at)].astype(float)
-    for name, values in sites.items():
-        for at in np.ndindex(values.shape[2:]):
-            draws = values[(..., *at)].astype(float)
-            if name in layout.others or np.any(draws != draws.flat[0]):
-                series[f"{name}{list(at) or ''}"] = draws
+            for name, draws in scalars(sub_model.name, on):
+                if single_events and LIKELY < draws.mean() < 1 - LIKELY:
+                    series[name] = draws.astype(float)
+    for site, values in sites.items():
+        for name, draws in scalars(site, values):
+            if site in layout.others or np.any(draws != draws.flat[0]):
+                series[name] = draws.astype(float)
     return series
 
 

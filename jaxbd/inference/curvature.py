@@ -1,4 +1,4 @@
-"""From the Hessian averaged over the warm-up to the shapes that the moves use. It runs on the host."""
+"""From the Hessian averaged over the warm-up to the shapes that the moves use, on the host."""
 
 from typing import NamedTuple
 

@@ -29,8 +29,8 @@ DIFFERENCE_STEP = 1e-6
 class FieldSampler:
     """Chains for one or more targets of equal structure.
 
-    Each chain adapts alone: on a curved ridge the mean of Hessians from different places is stiff
-    along every chain's own way.
+    A target's chains share their metric only once they overlap: on a curved ridge, the mean of
+    Hessians from distant places is stiff along every chain's own way.
     """
 
     default_warmup = 400
@@ -44,7 +44,7 @@ class FieldSampler:
         seed: np.random.Generator,
         workers: Workers,
     ) -> None:
-        self._advance, self._workers = advance, workers
+        self._advance, self._workers, self._per_target = advance, workers, chains
         self._targets = [target for target in targets for _ in range(chains)]
         seeds = seed.spawn(len(self._targets))
         states = starting_states(self._targets, seeds, workers)
@@ -81,7 +81,13 @@ class FieldSampler:
         news = zip(self._hessians(), visited, strict=True)
         for estimates, (hessian, states) in zip(self._estimates, news, strict=True):
             estimates.update(hessian, states, weight)
-        self._tunings = [estimates.tuning() for estimates in self._estimates]
+        self._tunings = []
+        for first in range(0, len(self._chains), self._per_target):
+            own = slice(first, first + self._per_target)
+            if _overlap(visited[own]):
+                self._tunings += [_tuning(self._estimates[own])] * self._per_target
+            else:
+                self._tunings += [_tuning([estimates]) for estimates in self._estimates[own]]
 
     def _hessians(self) -> list[np.ndarray]:
         """Minus the Hessian where each chain stands, by forward differences of the gradient."""
@@ -132,14 +138,19 @@ class _Estimates:
         slopes = np.mean(states.logdensity_grad[..., dense:] ** 2, 0)
         self.rest = np.sqrt(slopes / (self.variances[dense:] + 1e-12))
 
-    def tuning(self) -> Tuning:
-        shapes = curvature.shapes(
-            self.hessian, self.rest, self.prior, np.sqrt(self.squared_scales), self.variances
-        )
-        weights = 1 / max(len(self.occupancy), 1) + np.minimum(self.occupancy, 0.2)
-        return jax.device_put(
-            Tuning(shapes, weights, np.int64(SWEEPS), np.float64(DURATION), np.float64(ACC))
-        )
+
+def _overlap(visited: Sequence[State | None]) -> bool:
+    """Whether, in every coordinate, the chains' means lie within their own spread of each other."""
+    paths = np.array([states.position for states in visited if states is not None])
+    return len(paths) > 0 and bool(np.all(paths.mean(1).var(0) <= 2 * paths.var(1).mean(0)))
 
 
-SWEEPS, DURATION, ACC = 2, 1.5, 0.6
+def _tuning(estimates: Sequence[_Estimates]) -> Tuning:
+    def mean(name: str) -> np.ndarray:
+        return np.mean([getattr(one, name) for one in estimates], 0)
+
+    scales, occupancy = np.sqrt(mean("squared_scales")), mean("occupancy")
+    shapes = curvature.shapes(
+        mean("hessian"), mean("rest"), estimates[0].prior, scales, mean("variances")
+    )
+    return Tuning(shapes, event_weights=1 / max(len(occupancy), 1) + np.minimum(occupancy, 0.2))

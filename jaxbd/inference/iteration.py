@@ -1,4 +1,4 @@
-"""The compiled programs of the field samplers: a chunk of iterations, and a batch of evaluations."""
+"""What the field samplers compile: a chunk of iterations, and a batch of evaluations."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from jaxbd.trees.tree import Array
 CHUNK = 50
 BATCH = 32
 COLLAPSED_ACCEPTANCE, RIDGE_ACCEPTANCE, WALK_ACCEPTANCE = 0.6, 0.75, 0.3
+COLLAPSED_SWEEPS = 2
+"""Collapsed steps for each field in one iteration."""
 SLICE_SWEEPS = 10
 """Sweeps of the slice kernel between recorded draws."""
 
@@ -33,10 +35,6 @@ class Chain(NamedTuple):
 class Tuning(NamedTuple):
     shapes: Shapes
     event_weights: Array
-    sweeps: Array
-    """Collapsed steps for each field in one iteration."""
-    duration: Array
-    collapsed_acceptance: Array
 
 
 class Chunk(NamedTuple):
@@ -68,12 +66,12 @@ def collapsed_chunk(
                 noise=jnp.exp(chain.log_noise[field]) * shapes.field_noise[field],
                 curvature=shapes.field_curvature[field],
             )
-            change = gain * (info.acceptance_rate - tuning.collapsed_acceptance)
+            change = gain * (info.acceptance_rate - COLLAPSED_ACCEPTANCE)
             log_noise = chain.log_noise.at[field].add(change).clip(-25, 8)
             return chain._replace(state=state, log_noise=log_noise)
 
         if fields:
-            chain = lax.fori_loop(0, fields * tuning.sweeps, move_field, chain)
+            chain = lax.fori_loop(0, fields * COLLAPSED_SWEEPS, move_field, chain)
         accepted = jnp.ones_like(gain)
         if chain.state.position.size:
             state, info = ridge.build_kernel()(
@@ -82,7 +80,6 @@ def collapsed_chunk(
                 *given,
                 curvature=shapes.ridge,
                 step_size=jnp.exp(chain.log_step_size),
-                duration=tuning.duration,
             )
             chain, accepted = chain._replace(state=state), info.acceptance_rate
         log_size = chain.log_step_size + gain * (accepted - RIDGE_ACCEPTANCE)

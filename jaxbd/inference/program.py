@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-from jaxbd.trees.tree import Array
+from jaxbd.trees.tree import Array, is_traced
 
 
 @dataclass(frozen=True)
@@ -42,24 +42,50 @@ class Program:
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> Program:
+    """If the function's data are themselves traced, so are the program's constants, and all that
+    depends on them alone is computed here, once."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr, dtype = closed.jaxpr, jax.numpy.result_type(float)
-    lifted: list[tuple[Var, Any]] = []
+    known, equations = dict(zip(jaxpr.constvars, closed.consts, strict=True)), jaxpr.eqns
+    if is_traced(closed.consts):
+        known, equations = _precompute(jaxpr, known)
+    else:
+        known = {var: np.asarray(value) for var, value in known.items()}
+    lifted: dict[Var, Any] = {}
 
     def lift(atom: Any) -> Any:
         if isinstance(atom, Literal) and atom.aval.dtype == dtype and not atom.aval.shape:
-            lifted.append((Var(atom.aval), atom.val))
-            return lifted[-1][0]
+            lifted[var := Var(atom.aval)] = atom.val
+            return var
         return atom
 
-    equations = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
+    equations = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in equations]
     outputs = [lift(atom) for atom in jaxpr.outvars]
-    inputs = [*jaxpr.constvars, *(var for var, _ in lifted), *jaxpr.invars]
-    debug_info = jaxpr.debug_info._replace(arg_names=None)
-    opened = Jaxpr([], inputs, outputs, equations, jaxpr.effects, debug_info)
+    opened = _like(jaxpr, [*known, *lifted, *jaxpr.invars], outputs, equations)
     code = _Code(_Hashed(_fingerprint(opened, {})), jax.tree.structure(shapes), opened)
-    literals = np.array([value for _, value in lifted], dtype)
-    return Program(*jax.device_put(([np.asarray(c) for c in closed.consts], literals)), code)
+    return Program(
+        *jax.device_put((list(known.values()), np.array([*lifted.values()], dtype))), code
+    )
+
+
+def _like(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Any:
+    debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return Jaxpr([], inputs, outputs, equations, jaxpr.effects, debug_info)
+
+
+def _precompute(jaxpr: Any, known: dict[Var, Any]) -> tuple[dict[Var, Any], list[Any]]:
+    """The values that the remaining equations need, and those equations."""
+    fixed, early, late = set(known), [], []
+    for eqn in jaxpr.eqns:
+        if not eqn.effects and all(isinstance(a, Literal) or a in fixed for a in eqn.invars):
+            fixed.update(eqn.outvars)
+            early.append(eqn)
+        else:
+            late.append(eqn)
+    used = [*(atom for eqn in late for atom in eqn.invars), *jaxpr.outvars]
+    needed = list(dict.fromkeys(a for a in used if isinstance(a, Var) and a in fixed))
+    values = jax.core.eval_jaxpr(_like(jaxpr, list(known), needed, early), [], *known.values())
+    return dict(zip(needed, values, strict=True)), late
 
 
 class _Hashed(tuple):

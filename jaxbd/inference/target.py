@@ -19,6 +19,7 @@ from jaxbd.inference.kernels.state import FieldPrior
 from jaxbd.inference.layout import Layout, SubModel, is_latent
 from jaxbd.inference.program import Program, trace
 from jaxbd.priors import tags
+from jaxbd.processes.fallback import gradients_only_guide
 from jaxbd.trees.tree import Array, Tree
 
 Model = Callable[[], Any]
@@ -62,7 +63,7 @@ def build_target(model: Model, layout: Layout) -> Target:
         # With every scale at 1 the steps give back the field, whatever the scales really are.
         ones = np.ones_like(prior.unit), np.ones_like(prior.jump)
         placed = _Place(model, layout, _site_values(layout, prior, position, *ones, events))
-        with layout.tracing():
+        with layout.tracing(), gradients_only_guide():
             terms, _ = compute_log_probs(placed, (), {}, {})
         return placed.log_jacobian + sum(v for name, v in terms.items() if name not in integrated)
 

@@ -1,6 +1,9 @@
-"""Evaluate a scalar function by a fast route, and by a sure one only when the fast one is unsure."""
+"""Evaluate a scalar function by a fast route, and by a sure one only when the first is unsure."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import Enum, auto
 from typing import Any
 
 import jax
@@ -9,6 +12,29 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxbd.trees.tree import Array
+
+
+class Fallback(Enum):
+    """How much of the sure route to compile. It is seldom taken, yet most of the compilation."""
+
+    NONE = auto()
+    """NaN stands where it would be needed."""
+    VALUE = auto()
+    """The value is mended, and the gradient stays the fast route's."""
+    FULL = auto()
+
+
+traced_fallback = ContextVar("traced_fallback", default=Fallback.FULL)
+
+
+@contextmanager
+def gradients_only_guide() -> Iterator[None]:
+    """Trace densities for a Metropolis sampler, which is exact whatever gradient guides it."""
+    token = traced_fallback.set(Fallback.VALUE)
+    try:
+        yield
+    finally:
+        traced_fallback.reset(token)
 
 
 @jax.custom_batching.custom_vmap
@@ -30,13 +56,19 @@ def _unless(trusted: Array, result: Any, recompute: Callable[[], Any]) -> Any:
 
 
 def with_fallback(
-    fast: Callable[..., tuple[Array, Array]], sure: Callable[..., Array], *args: Any
+    fast: Callable[..., tuple[Array, Array]],
+    sure: Callable[..., Array],
+    *args: Any,
+    fallback: Fallback,
 ) -> Array:
     """The value of `fast(*args) -> (value, trusted)`, or of `sure(*args)` where it is not trusted.
 
     The gradient is taken inside each branch. Differentiating through the `cond` would allocate
     the sure route's residuals on every call, and let the fast route's NaNs into the result.
     """
+    if fallback is Fallback.NONE:
+        value, trusted = fast(*args)
+        return jnp.where(trusted, value, jnp.nan)
     leaves, structure = jax.tree.flatten(args)
 
     @jax.custom_jvp
@@ -55,9 +87,12 @@ def with_fallback(
             return structure.unflatten([point.get(i, leaf) for i, leaf in enumerate(leaves)])
 
         (value, trusted), slope = jax.value_and_grad(lambda p: fast(*at(p)), has_aux=True)(point)
-        value, slope = _unless(
-            trusted, (value, slope), lambda: jax.value_and_grad(lambda p: sure(*at(p)))(point)
-        )
+        if fallback is Fallback.VALUE:
+            value = _unless(trusted, value, lambda: sure(*at(point)))
+            slope = {i: jnp.where(jnp.isfinite(part), part, 0) for i, part in slope.items()}
+        else:
+            recompute = jax.value_and_grad(lambda p: sure(*at(p)))
+            value, slope = _unless(trusted, (value, slope), lambda: recompute(point))
         return value, sum((jnp.sum(slope[i] * tangents[i]) for i in moving), jnp.zeros_like(value))
 
     evaluate.defjvp(differentiate, symbolic_zeros=True)

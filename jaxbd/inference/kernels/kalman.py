@@ -19,7 +19,10 @@ CANDIDATES, CANDIDATE_SPACING = 8, 0.6
 
 
 class Chain(NamedTuple):
-    """data[i] ~ Normal(y[i], noise[i]) and y[i+1] ~ Normal(persistence[i] y[i], (scale unit[i])²)."""
+    """data[i] is y[i] with noise of variance noise[i].
+
+    y[i+1] ~ Normal(persistence[i] · y[i], scale · unit[i]).
+    """
 
     data: Array
     noise: Array
@@ -103,6 +106,13 @@ def move_global(
     return jnp.where(held[:, 0], local / chosen, local), scale * chosen
 
 
+def _proposal_over_prior(value: Array, low: Array) -> Array:
+    """The proposal mixes the half-Cauchy prior with a log-uniform range that starts at `low`."""
+    inside = (value > low) & (value < low * (LARGE / SMALL))
+    height = JUMP_SHARE * jnp.pi / 2 / jnp.log(LARGE / SMALL)
+    return 1 - JUMP_SHARE + inside * height * (value + 1 / value)
+
+
 def sweep_local(uniform: Array, chain: Chain, local: Array, scale: Array, jump: Array) -> Array:
     """Along the chain, propose a fresh value for each local scale and then swap it with the next,
     which carries a shift along. Takes uniforms of shape (4, n - 1).
@@ -111,14 +121,11 @@ def sweep_local(uniform: Array, chain: Chain, local: Array, scale: Array, jump: 
     one's time reversal.
     """
     low = SMALL * jump / scale
-    span = jnp.log(LARGE / SMALL)
     fresh = jnp.where(
-        uniform[1] < JUMP_SHARE, low * jnp.exp(span * uniform[0]), jnp.tan(jnp.pi / 2 * uniform[0])
+        uniform[1] < JUMP_SHARE,
+        low * jnp.exp(jnp.log(LARGE / SMALL) * uniform[0]),
+        jnp.tan(jnp.pi / 2 * uniform[0]),
     )
-
-    def proposal_over_prior(value: Array) -> Array:
-        inside = (value > low) & (value < low * (LARGE / SMALL))
-        return 1 - JUMP_SHARE + inside * (JUMP_SHARE * jnp.pi / 2 / span) * (value + 1 / value)
 
     unit, backwards = (scale * chain.unit) ** 2, chain.reversed()
     behind = filter_chain(backwards, (local[::-1] * scale * backwards.unit) ** 2)
@@ -132,14 +139,14 @@ def sweep_local(uniform: Array, chain: Chain, local: Array, scale: Array, jump: 
         after_mean,
         after_variance,
         fresh**2,
-        proposal_over_prior(fresh),
+        _proposal_over_prior(fresh, low),
         uniform[2],
         # What the data beyond the next edge say of the node between the two edges.
         jnp.roll(after_mean, -1) / next_persistence,
         jnp.roll(after_variance, -1) / next_persistence**2,
         jnp.roll(unit, -1) / next_persistence**2,
         jnp.roll(local, -1) ** 2,
-        jnp.roll(proposal_over_prior(local), -1),
+        jnp.roll(_proposal_over_prior(local, low), -1),
         (uniform[3] / (1 - uniform[3])).at[-1].set(jnp.inf),
     ]
 
@@ -174,5 +181,7 @@ def sweep_local(uniform: Array, chain: Chain, local: Array, scale: Array, jump: 
             [*_observe(mean, variance + unit * settled, datum, noise), *carried]
         ), settled
 
-    first = jnp.stack([chain.data[0], chain.noise[0], local[0] ** 2, proposal_over_prior(local[0])])
+    first = jnp.stack(
+        [chain.data[0], chain.noise[0], local[0] ** 2, _proposal_over_prior(local[0], low)]
+    )
     return jnp.sqrt(lax.scan(step, first, jnp.stack(columns, 1))[1])

@@ -31,7 +31,7 @@ __all__ = ["Curvature", "as_top_level_api", "build_kernel", "init"]
 
 MAX_STEP_SIZE = 2.0
 """At this size one step turns a Gaussian that matches the metric by a quarter circle."""
-MAX_STEPS = 48
+MAX_STEPS = 32
 DIVERGENCE = 1000.0
 """A path whose energy varies by more than this is abandoned."""
 
@@ -115,7 +115,7 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         *,
         curvature: Curvature,
         step_size: Array,
-        duration: Array = 1.5,
+        duration: Array = 2.7,
     ) -> tuple[State, Info]:
         """Integrate for about `duration`, in radians of the metric's own oscillation."""
         root, prior_slope = _factorize(state, prior, curvature.diagonal)

@@ -12,7 +12,7 @@ from jaxbd.processes.episodic.conditions import NEED_EXTANT_TIPS, log_condition
 from jaxbd.processes.episodic.parameters import Parameters
 from jaxbd.processes.episodic.quadrature import BLOCK, POINTS
 from jaxbd.processes.episodic.tally import Cells, Counts, Nodes, Tally
-from jaxbd.processes.fallback import all_in_batch, with_fallback
+from jaxbd.processes.fallback import Fallback, all_in_batch, with_fallback
 from jaxbd.trees.tree import Array
 
 COMPRESSION_TOLERANCE = 1e-6
@@ -20,13 +20,12 @@ COMPRESSION_TOLERANCE = 1e-6
 
 
 def log_density(
-    parameters: Parameters, tally: Tally, *, lineages: int, condition: str, fallback: bool = True
+    parameters: Parameters, tally: Tally, *, lineages: int, condition: str, fallback: Fallback
 ) -> Array:
     """The density for one process that starts with 1 (stem) or 2 (crown) lineages.
 
     It is computed in plain floats, on the quadrature rule if the tally has one. Where that may
-    have underflowed or the rule may be too coarse, it is redone node by node in wide numbers;
-    without the `fallback`, which is most of the compilation, the value is NaN there.
+    have underflowed or the rule may be too coarse, it is redone node by node in wide numbers.
     """
 
     def fast(parameters: Parameters, tally: Tally) -> tuple[Array, Array]:
@@ -42,10 +41,7 @@ def log_density(
         value, lineage, _ = _all_but_nodes(parameters, tally, lineages, condition, Wide)
         return value + _sum_in_blocks(tally.nodes, lineage)
 
-    if not fallback:
-        value, trusted = fast(parameters, tally)
-        return jnp.where(trusted, value, jnp.nan)
-    return with_fallback(fast, sure, parameters, tally)
+    return with_fallback(fast, sure, parameters, tally, fallback=fallback)
 
 
 @partial(jax.jit, static_argnames="lineages")
