@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxbd.distributions import arguments
-from jaxbd.distributions.episodic_scoring import Options, check_tree, score
+from jaxbd.distributions.episodic_scoring import Options, score
 from jaxbd.distributions.simulation import sample_trees
 from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
@@ -208,7 +208,5 @@ class EpisodicBirthDeath(Distribution):
                 f"Expected a Tree, not {type(value).__name__}. Use jaxbd.read_tree or "
                 "Tree.from_branching_times, and Tree.stack for several."
             )
-        parameters = self._parameters()
-        check_tree(value, parameters, self._options)
         dtype = jax.dtypes.canonicalize_dtype(self._dtype)
-        return score(value, parameters, self._options, self.batch_shape, dtype)
+        return score(value, self._parameters(), self._options, self.batch_shape, dtype)

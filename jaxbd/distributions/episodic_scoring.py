@@ -135,7 +135,7 @@ def _faults(
         )
 
 
-def check_tree(tree: Tree, parameters: Parameters, options: Options) -> None:
+def _check_tree(tree: Tree, parameters: Parameters, options: Options) -> None:
     """Raise if the tree is impossible and that can be known without running the device."""
     if is_traced(tree):
         return
@@ -210,6 +210,7 @@ def score(
             f"A batch of trees of shape {tree.shape} does not fit processes of shape "
             f"{batch_shape}. Give one value for all trees, or one for each."
         ) from error
+    _check_tree(tree, parameters, options)
     facts = _facts(tree) if is_traced(tree) else _remembered(tree, "facts", _facts)
     possible = ~reduce(lambda a, b: a | b, (f for f, _ in _faults(facts, parameters, options)))
     for name, value in parameters._asdict().items():

@@ -152,6 +152,10 @@ class Tree:
         return tuple(self.ages.shape[:-1])
 
     @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
     def root_age(self) -> Array:
         return array_module(self.ages).asarray(self.ages)[..., 0][()]
 

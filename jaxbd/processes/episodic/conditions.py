@@ -16,7 +16,7 @@ NEED_EXTANT_TIPS = ("survival", "sampled_and_extant", "tips")
 def log_condition(
     condition: str, lineages: int, start: Fate, extant: Fate, using: Arithmetic
 ) -> Array:
-    """The log chance of a condition, given a starting lineage's chance of any and of extant samples.
+    """The log chance of a condition, from a starting lineage's chances of any and of extant tips.
 
     For "tips" this is the chance of survival; `log_tip_count` gives the rest.
     """

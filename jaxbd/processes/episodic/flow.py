@@ -57,8 +57,9 @@ def generator(parameters: Parameters) -> Generator:
     birth, death, sampling = parameters.birth, parameters.death, parameters.sampling
     if sampling is None:
         h, sampling = (birth - death) / 2, jnp.zeros_like(birth)
-        a = jnp.where(h > 0, h, -h)
-        return Generator(h, death, sampling, h * h, a, a + h, a - h)
+        # The zero must be a constant: as a - |h| it would cancel a huge derivative badly.
+        plus, minus = jnp.where(h > 0, 2 * h, 0), jnp.where(h > 0, 0, -2 * h)
+        return Generator(h, death, sampling, h * h, (plus + minus) / 2, plus, minus)
     h = (birth - death + sampling) / 2
     a_squared = h * h + death * sampling
     a = jnp.sqrt(jnp.where(a_squared > jnp.finfo(h.dtype).tiny ** 0.6, a_squared, 1))
