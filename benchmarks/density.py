@@ -1,4 +1,4 @@
-"""Cost of the density and its gradient against the number of tips: `python -m benchmarks.density`."""
+"""The cost of a gradient against the number of tips: `python -m benchmarks.density`."""
 
 import time
 
@@ -40,9 +40,7 @@ def seconds_a_call(tips):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    print(
-        f"| Tips | µs a gradient | Ratio to 200 tips | Compression and compilation, s |\n{'|---' * 4}|"
-    )
+    print(f"| Tips | µs a gradient | Ratio to 200 tips | Preparation, s |\n{'|---' * 4}|")
     first = None
     for tips in (200, 5000, 1_000_000):
         each, preparation = seconds_a_call(tips)

@@ -182,18 +182,16 @@ def _simulate(
         usable = np.flatnonzero(~(large | invalid))[: count - found]
         found += len(usable)
         seen = slice(usable[-1] if found == count else None)
-        too_large, impossible = (
-            too_large + large[seen].sum(),
-            impossible + (invalid & ~large)[seen].sum(),
-        )
+        too_large += int(large[seen].sum())
+        impossible += int((invalid & ~large)[seen].sum())
         parts.append(_take((truth, data), usable))
         if found < _LEAST_FITTED_SHARE * (too_large + impossible):
             raise InputError(
                 f"Of the prior's draws, {too_large} gave trees of more than {max_nodes} nodes and "
-                f"{impossible} no tree, against {found} to fit. Narrow the prior or raise max_nodes."
+                f"{impossible} none, against {found} to fit. Narrow the prior or raise max_nodes."
             )
     truth, data = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    return _Simulated(truth, data, int(too_large), int(impossible))
+    return _Simulated(truth, data, too_large, impossible)
 
 
 def _trees(data: dict[str, Any]) -> list[Tree]:

@@ -40,7 +40,7 @@ def posterior(layout: Layout, sites: dict[str, np.ndarray]) -> xr.Dataset:
 
 
 def observed_data(layout: Layout) -> xr.Dataset:
-    variables = {}
+    variables: dict[str, xr.Variable] = {}
     for name, value in layout.observed.items():
         if isinstance(value, Tree):
             variables |= tree_variables(name, value)

@@ -16,7 +16,7 @@ from jaxbd.inference.convergence import monitored
 from jaxbd.inference.run import Draws
 from jaxbd.inference.sample import make_sampler, prepare
 from jaxbd.inference.target import build_target
-from jaxbd.inference.workers import Workers
+from jaxbd.inference.workers import Workers, unbatch
 
 MAX_RHAT = 1.1
 """A replicate has one short chain, whose halves cannot be held to the 1.01 of a fit."""
@@ -41,8 +41,7 @@ class BatchFitter:
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Evenly thinned `draws` of each site, as (data set, draw, ...), and which chains have at
         least that many effective draws."""
-        leaves, structure = jax.tree.flatten(jax.device_get(self._targets(data)))
-        targets = [structure.unflatten(parts) for parts in zip(*leaves, strict=True)]
+        targets = unbatch(self._targets(data))
         sampler = make_sampler(self._kernel, targets, 1, seed, self._workers)
         sampler.warm_up(sampler.default_warmup, lambda _: None)
         kept, goal = Draws(16 * draws), min(6 * draws, max_iterations)

@@ -63,9 +63,8 @@ def trace(function: Callable[..., Any], *examples: Any) -> Program:
     outputs = [lift(atom) for atom in jaxpr.outvars]
     opened = _like(jaxpr, [*known, *lifted, *jaxpr.invars], outputs, equations)
     code = _Code(_Hashed(_fingerprint(opened, {})), jax.tree.structure(shapes), opened)
-    return Program(
-        *jax.device_put((list(known.values()), np.array([*lifted.values()], dtype))), code
-    )
+    constants, literals = list(known.values()), np.array([*lifted.values()], dtype)
+    return Program(jax.device_put(constants), jax.device_put(literals), code)
 
 
 def _like(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Any:

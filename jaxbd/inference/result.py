@@ -52,7 +52,7 @@ def observed_trees(result: Result) -> dict[str, Tree]:
     data = groups(result).get("observed_data", xr.Dataset())
     return {
         name: Tree(
-            *(data[f"{name}_{part}"].values[()] for part in _PER_NODE + _PER_TREE),
+            **{part: data[f"{name}_{part}"].values[()] for part in _PER_NODE + _PER_TREE},
             has_topology=bool(data[f"{name}_parents"].attrs["has_topology"]),
         )
         for name in (str(dim).removesuffix("_node") for dim in data.dims)

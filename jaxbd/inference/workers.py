@@ -18,6 +18,12 @@ def _jitted(function: Callable[..., Any], vectorized: bool) -> Any:
     return jax.jit(jax.vmap(function) if vectorized else function)
 
 
+def unbatch(batch: Any) -> list[Any]:
+    """The members of a batched pytree, on the host."""
+    leaves, structure = jax.tree.flatten(jax.device_get(batch))
+    return [structure.unflatten(parts) for parts in zip(*leaves, strict=True)]
+
+
 class Workers:
     """A context in which `map` applies a pure function to each chain's arguments."""
 
@@ -38,9 +44,7 @@ class Workers:
         """The results as NumPy arrays. Every call of a function must have the same shapes."""
         if self.vectorized:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *calls)
-            results = jax.device_get(self._compile(function, stacked, len(calls))(*stacked))
-            leaves, structure = jax.tree.flatten(results)
-            return [structure.unflatten(parts) for parts in zip(*leaves, strict=True)]
+            return unbatch(self._compile(function, stacked, len(calls))(*stacked))
         compiled, precise = self._compile(function, calls[0], None), jax.config.jax_enable_x64
 
         def run(args: tuple[Any, ...]) -> Any:

@@ -59,7 +59,7 @@ def command(
             max_nodes=max_nodes,
         )
         plot = render(plot_calibration(found), "pdf")
-        contents = ranks_table(found), summary_table(found), plot, f"{found}\n"
+        contents: list[str | bytes] = [ranks_table(found), summary_table(found), plot, f"{found}\n"]
         for name, content in zip(FILES, contents, strict=True):
             write_atomically(out / name, content)
     print(f"{found}\nThe plot is {out / 'calibration.pdf'}")

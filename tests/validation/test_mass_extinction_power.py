@@ -1,0 +1,84 @@
+"""The power and false-positive study of Magee (2021), sections 2.3.9 and A.3."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxbd
+
+TREES, RHO, EXPECTED = 100, 14 / 25, 0.5
+K_PG = 27
+"""The break at 68.2 Ma."""
+STARTS = {"birth": (2.419, 12.737), "death": (2.140, 11.114), "sampling": (2.324, 385.77)}
+pytestmark = pytest.mark.filterwarnings("ignore::jaxbd.errors.ConvergenceWarning")
+
+
+def model(tree, *, events=True):
+    rates = [
+        jaxbd.hsmrf(name, 100, start=dist.Gamma(*g), zeta=0.0021) for name, g in STARTS.items()
+    ]
+    killed = jaxbd.mass_extinctions("mass_extinction", 99, expected=EXPECTED) if events else 0
+    process = jaxbd.EpisodicBirthDeath(*rates, age=tree.root_age, rho=RHO, mass_extinction=killed)
+    numpyro.sample("tree", process, obs=tree)
+
+
+def replicates(tree, *, events):
+    """Trees from the posterior of the real tree, with a K-Pg extinction or with none allowed."""
+    posterior = jaxbd.sample(partial(model, events=events), tree, draws=1000)["posterior"]
+    draws = {
+        name: posterior[name].values[:, :: 4000 // TREES].reshape(TREES, -1) for name in STARTS
+    }
+    if events:
+        killed = posterior["mass_extinction"].values[:, :: 4000 // TREES].reshape(TREES, -1).copy()
+        killed[:, K_PG] = np.where(killed[:, K_PG] < 0.5, 0.9, killed[:, K_PG])
+        draws["mass_extinction"] = killed
+    process = jaxbd.EpisodicBirthDeath(**draws, age=tree.root_age, rho=RHO)
+    return process.sample(jax.random.key(1)).unstack(), draws.get("mass_extinction")
+
+
+def detected(trees):
+    """For each tree, the breaks with 2 ln BF above 10."""
+    odds = np.exp(10 / 2) * EXPECTED / (99 - EXPECTED)
+    found, rhats = [], []
+    for seed, tree in enumerate(trees):
+        posterior = jaxbd.sample(model, tree, seed=seed, chains=2, warmup=300, draws=700)[
+            "posterior"
+        ]
+        found.append((posterior["mass_extinction"].values > 0).mean((0, 1)) > odds / (1 + odds))
+        rhats.append(posterior.attrs["max_rhat"])
+        print(seed, tree, np.flatnonzero(found[-1]), f"R-hat {rhats[-1]:.2f}", flush=True)
+    print(
+        f"Largest R-hat: median {np.median(rhats):.2f}; above 1.1 in {np.sum(np.array(rhats) > 1.1)}"
+    )
+    return np.array(found)
+
+
+def agrees(count, published):
+    """With a published share of 200 trees."""
+    theirs = round(200 * published)
+    return stats.fisher_exact([[count, TREES - count], [theirs, 200 - theirs]]).pvalue > 0.01
+
+
+@pytest.fixture(scope="module")
+def wilberg(shared):
+    return jaxbd.read_tree(shared / "data/crocodylomorphs/Wilberg.tre")
+
+
+def test_power(wilberg):
+    trees, killed = replicates(wilberg, events=True)
+    found = detected(trees)
+    hits, misplaced = found[:, K_PG].sum(), (found & (killed == 0)).any(1).sum()
+    print(f"Of {TREES} trees, {hits} show the K-Pg extinction, {misplaced} a false one")
+    assert agrees(hits, 0.82)
+    assert agrees(misplaced, 0.04)
+
+
+def test_false_positives(wilberg):
+    alarms = detected(replicates(wilberg, events=False)[0]).any(1).sum()
+    print(f"Of {TREES} trees without a mass extinction, {alarms} show one")
+    assert agrees(alarms, 0.04)
