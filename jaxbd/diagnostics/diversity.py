@@ -64,7 +64,11 @@ def predict_diversity(result: Any, *, draws: int = 500, seed: int = 0) -> Divers
         starts = joined_chains(posterior["origin"])[chosen]
     else:
         stem = settings.stem_length.parameters[0] if settings.stem_length else 0.0
-        own = tree.origin if settings.start == "stem" and not stem else tree.root_age + stem
+        own = (
+            tree.origin
+            if settings.start == "stem" and not settings.stem_length
+            else tree.root_age + stem
+        )
         starts = np.repeat(own, total // np.size(own))[chosen]
 
     youngest = float(tree.ages[tree.kinds != Kind.PADDING].min())

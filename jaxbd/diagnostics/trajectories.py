@@ -60,15 +60,18 @@ def joined_chains(variable: Any) -> np.ndarray:
 
 
 def trajectories(result: Any) -> dict[str, Trajectory]:
-    """Every variable that has ages, and every constant rate, by name."""
+    """Every variable that has ages, and every constant rate, by name: `birth[0]` in a plate."""
     posterior = posterior_of(result)
     found = {}
     for name, variable in posterior.data_vars.items():
         young, old = (f"{variable.dims[-1]}_{side}" for side in ("young", "old"))
-        if variable.ndim == 3 and young in variable.coords:
+        if variable.ndim >= 3 and young in variable.coords:
             edges = np.append(variable[young].values, variable[old].values[-1])
             prior = dict(variable.attrs) if "zeta" in variable.attrs else {}
-            found[name] = Trajectory(name, joined_chains(variable), edges, prior)
+            draws = joined_chains(variable)
+            for at in np.ndindex(draws.shape[1:-1]):
+                label = f"{name}{list(at)}" if at else name
+                found[label] = Trajectory(label, draws[:, *at], edges, prior)
     constants = [name for name in RATES if name in posterior and posterior[name].ndim == 2]
     if constants:
         oldest = _oldest_age(result, found)

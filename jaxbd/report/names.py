@@ -18,7 +18,9 @@ _NAMES = {
 
 def long_name(result: Any, name: str) -> str:
     """The variable's own `long_name` attribute, if it has one."""
-    return str(posterior_of(result)[name].attrs.get("long_name", _NAMES.get(name, name)))
+    posterior = posterior_of(result)
+    attrs = posterior[name].attrs if name in posterior else {}
+    return str(attrs.get("long_name", _NAMES.get(name, name)))
 
 
 def capital(text: str) -> str:

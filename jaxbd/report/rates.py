@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 from jaxbd.diagnostics.bayes_factor import POSITIVE, STRONG, VERY_STRONG
 from jaxbd.diagnostics.events import Events, event_series
 from jaxbd.diagnostics.pooling import tree_count
-from jaxbd.diagnostics.trajectories import Trajectory, trajectories, trajectory
+from jaxbd.diagnostics.trajectories import Trajectory, posterior_of, trajectories, trajectory
 from jaxbd.errors import InputError
 from jaxbd.inference.result import observed_trees
 from jaxbd.report import style
@@ -61,6 +62,13 @@ def rates_figure(result: Any) -> Figure:
 def _layout(result: Any, names: Sequence[str] | None) -> tuple[list[Panel], TimeAxis, float]:
     if names is None:
         found = trajectories(result)
+        for name, variable in posterior_of(result).data_vars.items():
+            if "zeta" in variable.attrs and f"{variable.dims[-1]}_young" not in variable.coords:
+                warnings.warn(
+                    f"The field {name!r} is left out: its epochs match no grid of the process. "
+                    "Give it widths=, or plot it from the posterior yourself.",
+                    stacklevel=3,
+                )
         # The odds are only the scale on which the proportion is modelled.
         rates = [rate for name, rate in found.items() if name != "sampling_odds"]
     else:

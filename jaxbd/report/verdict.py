@@ -211,6 +211,9 @@ def _window(
     where, lines = capital(time.between(old, young)), []
     for rate in (rate for rate in rates.values() if rate.prior):
         name = long_name(result, rate.name)
+        if old > rate.edges[-1]:
+            lines.append(f"{where}, the {name} cannot be tested: it begins after the window does.")
+            continue
         if rate.epoch_at(young) == rate.epoch_at(old):
             lines.append(f"{where}, the {name} has no break at which it could change.")
             continue

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxbd.errors import InputError
+from jaxbd.inference.result import from_groups, groups
 from jaxbd.report.rates import plot_rates, rates_figure
 from jaxbd.report.style import render
 from jaxbd.trees.tree import Tree
@@ -74,3 +75,15 @@ def test_a_short_epidemic_is_marked_in_months():
     }
     assert list(ticks) == ["2019-10", "2019-11", "2019-12", "2020-01", "2020-02", "2020-03"]
     assert ticks["2020-03"] == pytest.approx(2020 + 60 / 366)
+
+
+def test_a_plate_gives_a_panel_each_and_a_field_without_ages_a_warning():
+    parts = groups(constructed(birth=steps(100, 0.1)))
+    birth = parts["posterior"]["birth"]
+    parts["posterior"] = parts["posterior"].assign(
+        birth=birth.expand_dims({"clade": 2}, axis=2),
+        other=(("chain", "draw", "x"), birth.values, birth.attrs),
+    )
+    with pytest.warns(UserWarning, match="'other' is left out"):
+        figure = rates_figure(from_groups(parts))
+    assert [ax.get_ylabel() for ax in figure.axes] == ["Birth[0]", "Birth[1]", "Lineages"]
