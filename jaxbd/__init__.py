@@ -9,6 +9,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line starts without importing JAX.
+# Type checkers read the same list from __init__.pyi.
 _HOMES = {
     "Calibration": "diagnostics.calibration",
     "CompleteTree": "trees.complete",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxbd.errors import InputError
+from jaxbd.formats.atomic import replacing
 from jaxbd.trees.tree import Tree
 
 FORMAT_VERSION = 1
@@ -50,25 +50,21 @@ def tree_variables(name: str, tree: Tree) -> dict[str, xr.Variable]:
 
 def observed_trees(result: Result) -> dict[str, Tree]:
     data = groups(result).get("observed_data", xr.Dataset())
-    return {
-        name: Tree(
-            **{part: data[f"{name}_{part}"].values[()] for part in _PER_NODE + _PER_TREE},
-            has_topology=bool(data[f"{name}_parents"].attrs["has_topology"]),
-        )
-        for name in (str(dim).removesuffix("_node") for dim in data.dims)
-        if f"{name}_kinds" in data
-    }
+    trees = {}
+    for name in (str(dim).removesuffix("_node") for dim in data.dims):
+        if f"{name}_kinds" in data:
+            parts: dict[str, Any] = {
+                p: data[f"{name}_{p}"].values[()] for p in _PER_NODE + _PER_TREE
+            }
+            has_topology = bool(data[f"{name}_parents"].attrs["has_topology"])
+            trees[name] = Tree(**parts, has_topology=has_topology)
+    return trees
 
 
 def save(result: Result, path: str | Path) -> None:
     """Write a netCDF file. An older one at that path stays whole until the new one is complete."""
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
+    with replacing(path) as partial:
         xr.DataTree.from_dict(groups(result)).to_netcdf(partial, engine="h5netcdf")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def load(path: str | Path) -> Result:

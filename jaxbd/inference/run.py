@@ -16,7 +16,7 @@ from jaxbd.inference.nuts_sampler import NutsSampler
 
 FIRST_CHECK = 500
 MOST_KEPT = 4000
-"""Draws a chain that an open-ended run keeps; beyond them it thins."""
+"""Draws a chain that an open-ended run keeps, unless a high ESS needs more; beyond them it thins."""
 RESTART_RHAT = 1.1
 """Chains this far apart may not have left their starts, so their draws count as warm-up."""
 MOST_RESTARTS = 3
@@ -28,7 +28,7 @@ Progress = Callable[[str, int, int], None]
 class Draws:
     """The sites and statistics of every chain, thinned evenly so as to stay within a limit."""
 
-    def __init__(self, limit: float = np.inf) -> None:
+    def __init__(self, limit: float) -> None:
         self.iterations, self.thin = 0, 1
         self._limit = limit
         self._parts: list[Any] = []
@@ -81,7 +81,8 @@ def run_chains(
         sampler.warm_up(iterations, count)
 
     warm_up(warmup)
-    kept = Draws() if draws else Draws(MOST_KEPT)
+    limit = np.inf if draws else max(MOST_KEPT, 10 * min_ess)
+    kept = Draws(limit)
     goal, restarts, status = draws or min(FIRST_CHECK, max_draws), 0, "sampling"
     while True:
         while kept.iterations < goal:
@@ -96,7 +97,7 @@ def run_chains(
         if convergence.max_rhat > RESTART_RHAT and restarts < MOST_RESTARTS:
             restarts, warmed, shortfall = restarts + 1, warmed + kept.iterations, 2.0
             warm_up(warmup * 2**restarts)
-            kept = Draws(MOST_KEPT)
+            kept = Draws(limit)
         goal = min(
             max_draws, CHUNK * int(np.ceil(goal * np.clip(1.15 * shortfall, 1.3, 3) / CHUNK))
         )

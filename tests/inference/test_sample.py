@@ -178,8 +178,8 @@ def test_a_seed_repeats_exactly_on_any_number_of_cores(monkeypatch):
 
 def test_it_says_so_when_it_stops_at_the_cap():
     with pytest.warns(jaxbd.ConvergenceWarning, match="Raise max_draws"):
-        result = jaxbd.sample(counts_model, 1.0, min_ess=1e6, max_draws=9000)
-    assert result["posterior"].attrs["converged"] == 0
+        result = jaxbd.sample(counts_model, 1.0, max_rhat=1 + 1e-9, max_draws=9000)
+    assert (result["posterior"].attrs["converged"], result["posterior"].attrs["thin"]) == (0, 4)
     assert result["posterior"].sizes["draw"] * result["posterior"].attrs["thin"] == 9000
 
 

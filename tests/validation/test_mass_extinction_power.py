@@ -52,9 +52,7 @@ def detected(trees):
         found.append((posterior["mass_extinction"].values > 0).mean((0, 1)) > odds / (1 + odds))
         rhats.append(posterior.attrs["max_rhat"])
         print(seed, tree, np.flatnonzero(found[-1]), f"R-hat {rhats[-1]:.2f}", flush=True)
-    print(
-        f"Largest R-hat: median {np.median(rhats):.2f}; above 1.1 in {np.sum(np.array(rhats) > 1.1)}"
-    )
+    print(f"Top R-hat: median {np.median(rhats):.2f}; above 1.1 in {np.sum(np.array(rhats) > 1.1)}")
     return np.array(found)
 
 
