@@ -1,10 +1,12 @@
 """`jaxbd fit`: a dated tree in, rates through time out."""
 
 import inspect
+from pathlib import Path
 from typing import Any
 
 from jaxbd.cli.fit.flags import Flags
-from jaxbd.cli.fit.folder import claim_folder
+from jaxbd.cli.fit.outputs import DERIVED, RESULT
+from jaxbd.cli.folder import claim_folder
 
 
 def command(**given: Any) -> None:
@@ -18,7 +20,8 @@ def command(**given: Any) -> None:
     Epidemics:  jaxbd fit ebola.nex --epidemic --uninfectious-rate 36.5 --out ebola
     """
     flags = Flags(**given)
-    with claim_folder(flags) as folder:
+    folder = flags.out or Path(f"{flags.tree.stem}_fit")
+    with claim_folder(folder, (RESULT, *DERIVED), overwrite=flags.overwrite):
         from jaxbd.cli.fit.run import run
 
         run(flags, folder)

@@ -18,7 +18,7 @@ from jaxbd.cli.cache import keep_compiled_code
 from jaxbd.cli.fit.choices import Plan, make_plan
 from jaxbd.cli.fit.data import Data, read_data
 from jaxbd.cli.fit.flags import Flags
-from jaxbd.cli.fit.folder import DERIVED, RESULT
+from jaxbd.cli.fit.outputs import DERIVED, RESULT
 from jaxbd.cli.fit.record import input_digests, with_epochs, with_record
 from jaxbd.diagnostics.pooling import pool
 from jaxbd.errors import ConvergenceWarning, InputError
