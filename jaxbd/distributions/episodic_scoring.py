@@ -232,7 +232,9 @@ def score(
         return value.astype(dtype, copy=False) if value.dtype.kind == "f" else value
 
     may_be_empty = options.condition == "none" and (is_traced(tree) or np.any(facts.samples == 0))
-    parameters, data, facts = jax.tree.map(cast, (parameters, data, facts))
+    # As floats, the counts are data to a compiled model and not part of its code.
+    facts = _Facts(*(cast(fact * 1.0) for fact in facts))
+    parameters, data = jax.tree.map(cast, (parameters, data))
     one = partial(_score_one, options=options, may_be_empty=bool(may_be_empty))
     if not shape:
         return _with_fallback_if_needed(one, parameters, data, facts, possible)
@@ -285,9 +287,7 @@ def _score_one(
         parameters, data, lineages=lineages, condition=options.condition, fallback=fallback
     )
 
-    tips, species, samples = (
-        n.astype(value.dtype) for n in (facts.tips, facts.at_present, facts.samples)
-    )
+    tips, species, samples = facts.tips, facts.at_present, facts.samples
     if options.diversified_from is not None:
         species = jnp.full_like(tips, options.diversified_from)
         youngest = jnp.where(tips > 1, facts.youngest_branching, parameters.age)

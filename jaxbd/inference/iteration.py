@@ -17,7 +17,7 @@ from jaxbd.trees.tree import Array
 
 CHUNK = 50
 BATCH = 32
-COLLAPSED_ACCEPTANCE, RIDGE_ACCEPTANCE, WALK_ACCEPTANCE = 0.6, 0.75, 0.3
+COLLAPSED_ACCEPTANCE, RIDGE_ACCEPTANCE, WALK_ACCEPTANCE = 0.6, 0.85, 0.3
 COLLAPSED_SWEEPS = 2
 """Collapsed steps for each field in one iteration."""
 SLICE_SWEEPS = 10

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
-from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
 
 from jaxbd.inference.kernels.events import EventPrior
@@ -63,9 +62,11 @@ def build_target(model: Model, layout: Layout) -> Target:
         # With every scale at 1 the steps give back the field, whatever the scales really are.
         ones = np.ones_like(prior.unit), np.ones_like(prior.jump)
         placed = _Place(model, layout, _site_values(layout, prior, position, *ones, events))
-        with layout.tracing(), gradients_only_guide():
-            terms, _ = compute_log_probs(placed, (), {}, {})
-        return placed.log_jacobian + sum(v for name, v in terms.items() if name not in integrated)
+        with layout.tracing():
+            found = handlers.trace(placed).get_trace()
+        with gradients_only_guide():
+            terms = [_log_prob(site) for name, site in found.items() if name not in integrated]
+        return placed.log_jacobian + sum(terms)
 
     def sites(*state: Array) -> dict[str, Array]:
         with layout.tracing():
@@ -93,6 +94,13 @@ def build_target(model: Model, layout: Layout) -> Target:
         trace(candidate, jax.random.key(0), True),
         *jax.device_put((prior, _event_prior(layout))),
     )
+
+
+def _log_prob(site: dict[str, Any]) -> Array:
+    if site["type"] != "sample":
+        return 0.0
+    log_prob = site["fn"].log_prob(site["value"])
+    return jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
 
 
 def level_fields(prior: FieldPrior) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import log_likelihood
+from numpyro import handlers
 
 import jaxbd
 from jaxbd.inference import result as stored
@@ -53,11 +53,11 @@ def test_a_new_model_gets_the_collapsed_kernel_and_converges(result):
     np.testing.assert_allclose(posterior["age_old"], np.arange(10) + 1)
 
     # The latent sites alone give NumPyro the same rates.
-    first = {name: posterior[name].values[0, :2] for name in posterior.data_vars}
-    latent = {name: values for name, values in first.items() if name not in ("birth", "death")}
-    np.testing.assert_allclose(
-        *(log_likelihood(two_clades, s, TREES)["tree"] for s in (first, latent))
-    )
+    draw = {name: posterior[name].values[0, -1] for name in posterior.data_vars}
+    latent = {name: value for name, value in draw.items() if name not in ("birth", "death")}
+    replayed = handlers.trace(handlers.substitute(two_clades, latent)).get_trace(TREES)
+    for name in ("birth", "death"):
+        np.testing.assert_allclose(replayed[name]["value"], draw[name])
 
 
 def test_a_result_is_stored_whole(result, tmp_path):

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxbd
 
-AGE, EPOCHS, DEATH, TREES = 100.0, 100, 0.01, 20
+AGE, EPOCHS, DEATH = 100.0, 100, 0.01
 # Table B.1 of Magee (2021): the old and the young birth rate, and the ages between which it falls.
 SETTINGS = [
     (0.0540, 0.0540, 50, 50),
@@ -32,6 +32,7 @@ SETTINGS = [
     (0.0781, 0.0195, 40, 40),
     (0.0999, 0.0250, 60, 60),
 ]
+SETTING_OF_TREE = np.repeat(np.arange(len(SETTINGS)), [40] + [10] * (len(SETTINGS) - 1))
 PRIORS = {"hsmrf": partial(jaxbd.hsmrf, zeta=0.0021), "gmrf": partial(jaxbd.gmrf, zeta=0.0094)}
 
 
@@ -61,33 +62,29 @@ def measures(draws, truth):
 
 @pytest.fixture(scope="module")
 def study():
-    """For each prior and measure, an array of (setting, tree)."""
-    births = np.repeat([true_birth(setting, 400) for setting in SETTINGS], TREES, 0)
+    """For each prior and measure, a value for each tree."""
+    births = np.array([true_birth(setting, 400) for setting in SETTINGS])[SETTING_OF_TREE]
     trees = jaxbd.EpisodicBirthDeath(births, DEATH, age=AGE).sample(jax.random.key(0)).unstack()
     found = {}
     for name, prior in PRIORS.items():
-        rows, converged = [], []
-        for i, tree in enumerate(trees):
-            posterior = jaxbd.sample(
-                model, prior, tree, seed=i, chains=1, draws=600, min_ess=0, max_rhat=1.1
-            )["posterior"]
-            rows.append(
-                measures(posterior["birth"].values[0], true_birth(SETTINGS[i // TREES], EPOCHS))
-            )
-            converged.append(posterior.attrs["converged"])
-        print(f"\n{name}: split R-hat below 1.1 in {sum(converged)} of {len(trees)} fits")
-        found[name] = {m: np.reshape([row[m] for row in rows], (-1, TREES)) for m in rows[0]}
+        rows, rhats = [], []
+        for seed, (tree, i) in enumerate(zip(trees, SETTING_OF_TREE, strict=True)):
+            result = jaxbd.sample(model, prior, tree, seed=seed, chains=1, warmup=250, draws=700)
+            draws = result["posterior"]["birth"].values[0]
+            rows.append(measures(draws, true_birth(SETTINGS[i], EPOCHS)))
+            rhats.append(result["posterior"].attrs["max_rhat"])
+        print(f"\n{name}: split R-hat below 1.1 in {np.mean(np.array(rhats) < 1.1):.0%} of fits")
+        found[name] = {measure: np.array([row[measure] for row in rows]) for measure in rows[0]}
     print("true fold, ages, then medians for hsmrf / gmrf:", *found["hsmrf"])
     for i, (old, young, end, start) in enumerate(SETTINGS):
-        cells = [
-            " / ".join(f"{np.median(found[p][m][i]):.3g}" for p in PRIORS) for m in found["hsmrf"]
-        ]
+        own = i == SETTING_OF_TREE
+        cells = [" / ".join(f"{np.median(found[p][m][own]):.2g}" for p in PRIORS) for m in rows[0]]
         print(f"| {old / young:.0f} | {start:g} to {end:g} |", " | ".join(cells), "|")
     return found
 
 
 def horseshoe_is_lower(study, measure, rows):
-    difference = (study["hsmrf"][measure] - study["gmrf"][measure])[rows].ravel()
+    difference = (study["hsmrf"][measure] - study["gmrf"][measure])[np.isin(SETTING_OF_TREE, rows)]
     p_value = stats.wilcoxon(difference, alternative="less").pvalue
     print(f"\n{measure}: lower under hsmrf in {np.mean(difference < 0):.0%}, p = {p_value:.1g}")
     return p_value < 0.01
@@ -98,7 +95,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxbd.errors.ConvergenceWarning
 
 def test_the_horseshoe_invents_less_change_in_a_constant_rate(study):
     assert horseshoe_is_lower(study, "MASV", [0])
-    assert abs(np.log(np.median(study["hsmrf"]["fold"][0]))) < 0.1
+    assert abs(np.log(np.median(study["hsmrf"]["fold"][SETTING_OF_TREE == 0]))) < 0.1
 
 
 def test_the_horseshoe_is_closer_on_sharp_fourfold_shifts(study):

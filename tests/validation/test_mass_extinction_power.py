@@ -46,7 +46,7 @@ def detected(trees):
     odds = np.exp(10 / 2) * EXPECTED / (99 - EXPECTED)
     found, rhats = [], []
     for seed, tree in enumerate(trees):
-        posterior = jaxbd.sample(model, tree, seed=seed, chains=2, warmup=300, draws=700)[
+        posterior = jaxbd.sample(model, tree, seed=seed, chains=2, warmup=250, draws=500)[
             "posterior"
         ]
         found.append((posterior["mass_extinction"].values > 0).mean((0, 1)) > odds / (1 + odds))

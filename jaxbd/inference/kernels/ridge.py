@@ -115,16 +115,19 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         *,
         curvature: Curvature,
         step_size: Array,
-        duration: Array = 2.7,
+        duration: Array = 3.5,
     ) -> tuple[State, Info]:
         """Integrate for about `duration`, in radians of the metric's own oscillation."""
         root, prior_slope = _factorize(state, prior, curvature.diagonal)
         left, right = _low_rank_root(root.transposed_times(curvature.factor), curvature.signs)
         keys = jax.random.split(rng_key)
         kick = jax.random.normal(keys[0], state.position.shape, state.position.dtype)
-        uniform = jax.random.uniform(keys[1], (2,), state.position.dtype)
-        steps = jnp.minimum(jnp.ceil(duration / (2 * jnp.arctan(step_size / 2))), MAX_STEPS)
-        size = step_size * (0.6 + 0.6 * uniform[0])
+        uniform = jax.random.uniform(keys[1], (3,), state.position.dtype)
+        # Now and then the steps are much smaller. Far along a curved ridge the metric fits badly,
+        # and a chain with one size would stick there.
+        size = step_size * jnp.exp(-1.6 * uniform[0] ** 2)
+        turn = duration * (0.5 + uniform[2])
+        steps = jnp.minimum(jnp.ceil(turn / (2 * jnp.arctan(size / 2))), MAX_STEPS)
         # Shortening the drift so makes leapfrog exact for a Gaussian that matches the metric,
         # wherever its mean: the many directions that only the prior constrains add no error.
         drift = size / (1 + size**2 / 4)
