@@ -13,6 +13,7 @@ from jaxbd.inference.iteration import (
     CHUNK,
     Chain,
     Chunk,
+    Pace,
     Tuning,
     evaluate,
 )
@@ -46,7 +47,7 @@ class FieldSampler:
     ) -> None:
         self._advance, self._workers, self._per_target = advance, workers, chains
         self._targets = [target for target in targets for _ in range(chains)]
-        seeds = seed.spawn(len(self._targets))
+        self._random, *seeds = seed.spawn(1 + len(self._targets))
         states = starting_states(self._targets, seeds, workers)
         self._chains = [
             Chain(state, new_key(own), -np.ones_like(state.global_scales), np.float64(-1))
@@ -72,8 +73,9 @@ class FieldSampler:
         return self._run(np.zeros(CHUNK))
 
     def _run(self, gains: np.ndarray) -> list[Chunk]:
+        pace = Pace.draw(gains, self._random)
         calls = zip(self._targets, self._chains, self._tunings, strict=True)
-        results = self._workers.map(self._advance, [(*call, gains) for call in calls])
+        results = self._workers.map(self._advance, [(*call, pace) for call in calls])
         self._chains = [chain for chain, _ in results]
         return [chunk for _, chunk in results]
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxbd.inference.curvature import Shapes
@@ -37,6 +38,23 @@ class Tuning(NamedTuple):
     event_weights: Array
 
 
+class Pace(NamedTuple):
+    """A value for each iteration of a chunk. All chains share them, since under `vmap` the longest
+    path sets the cost."""
+
+    gain: Array
+    """The rate at which step sizes adapt."""
+    shrink: Array
+    duration: Array
+
+    @classmethod
+    def draw(cls, gain: np.ndarray, random: np.random.Generator) -> Pace:
+        # Now and then the ridge's steps are much smaller. Far along a curved ridge the metric fits
+        # badly, and a chain with one size would stick there.
+        shrink = np.exp(-1.6 * random.uniform(size=CHUNK) ** 2)
+        return cls(gain, shrink, random.uniform(1.75, 5.25, CHUNK))
+
+
 class Chunk(NamedTuple):
     sites: dict[str, Array]
     stats: dict[str, Array]
@@ -44,16 +62,15 @@ class Chunk(NamedTuple):
 
 
 def collapsed_chunk(
-    target: Target, chain: Chain, tuning: Tuning, gains: Array
+    target: Target, chain: Chain, tuning: Tuning, pace: Pace
 ) -> tuple[Chain, Chunk]:
-    """One iteration for each gain, the rate at which step sizes adapt."""
     given, shapes, fields = (
         (target.logdensity, target.field_prior),
         tuning.shapes,
         len(chain.log_noise),
     )
 
-    def iterate(chain: Chain, gain: Array) -> tuple[Chain, Array]:
+    def iterate(chain: Chain, pace: Pace) -> tuple[Chain, Array]:
         keys = jax.random.split(chain.key, 4)
 
         def move_field(turn: Array, chain: Chain) -> Chain:
@@ -66,32 +83,33 @@ def collapsed_chunk(
                 noise=jnp.exp(chain.log_noise[field]) * shapes.field_noise[field],
                 curvature=shapes.field_curvature[field],
             )
-            change = gain * (info.acceptance_rate - COLLAPSED_ACCEPTANCE)
+            change = pace.gain * (info.acceptance_rate - COLLAPSED_ACCEPTANCE)
             log_noise = chain.log_noise.at[field].add(change).clip(-25, 8)
             return chain._replace(state=state, log_noise=log_noise)
 
         if fields:
             chain = lax.fori_loop(0, fields * COLLAPSED_SWEEPS, move_field, chain)
-        accepted = jnp.ones_like(gain)
+        accepted = jnp.ones_like(pace.gain)
         if chain.state.position.size:
             state, info = ridge.build_kernel()(
                 keys[2],
                 chain.state,
                 *given,
                 curvature=shapes.ridge,
-                step_size=jnp.exp(chain.log_step_size),
+                step_size=jnp.exp(chain.log_step_size) * pace.shrink,
+                duration=pace.duration,
             )
             chain, accepted = chain._replace(state=state), info.acceptance_rate
-        log_size = chain.log_step_size + gain * (accepted - RIDGE_ACCEPTANCE)
+        log_size = chain.log_step_size + pace.gain * (accepted - RIDGE_ACCEPTANCE)
         log_size = log_size.clip(-15, jnp.log(ridge.MAX_STEP_SIZE))
         state = _move_scales_and_events(keys[3], chain.state, target, tuning)
         return chain._replace(state=state, key=keys[0], log_step_size=log_size), accepted
 
-    return _record(iterate, target, chain, gains)
+    return _record(iterate, target, chain, pace)
 
 
-def slice_chunk(target: Target, chain: Chain, tuning: Tuning, gains: Array) -> tuple[Chain, Chunk]:
-    def iterate(chain: Chain, gain: Array) -> tuple[Chain, Array]:
+def slice_chunk(target: Target, chain: Chain, tuning: Tuning, pace: Pace) -> tuple[Chain, Chunk]:
+    def iterate(chain: Chain, pace: Pace) -> tuple[Chain, Array]:
         def sweep(chain: Chain, _: None) -> tuple[Chain, Array]:
             keys = jax.random.split(chain.key, 3)
             walk = jnp.exp(chain.log_step_size) * tuning.shapes.walk
@@ -99,7 +117,7 @@ def slice_chunk(target: Target, chain: Chain, tuning: Tuning, gains: Array) -> t
                 keys[1], chain.state, target.logdensity, target.field_prior, walk=walk
             )
             state = _move_scales_and_events(keys[2], state, target, tuning)
-            log_size = chain.log_step_size + gain * (info.acceptance_rate - WALK_ACCEPTANCE)
+            log_size = chain.log_step_size + pace.gain * (info.acceptance_rate - WALK_ACCEPTANCE)
             return chain._replace(
                 state=state, key=keys[0], log_step_size=log_size
             ), info.acceptance_rate
@@ -107,7 +125,7 @@ def slice_chunk(target: Target, chain: Chain, tuning: Tuning, gains: Array) -> t
         chain, accepted = lax.scan(sweep, chain, length=SLICE_SWEEPS)
         return chain, accepted.mean()
 
-    return _record(iterate, target, chain, gains)
+    return _record(iterate, target, chain, pace)
 
 
 def _move_scales_and_events(key: Array, state: State, target: Target, tuning: Tuning) -> State:
@@ -121,14 +139,14 @@ def _move_scales_and_events(key: Array, state: State, target: Target, tuning: Tu
 
 
 def _record(
-    iterate: Callable[..., Any], target: Target, chain: Chain, gains: Array
+    iterate: Callable[..., Any], target: Target, chain: Chain, pace: Pace
 ) -> tuple[Chain, Chunk]:
-    def step(chain: Chain, gain: Array) -> tuple[Chain, tuple[State, Array]]:
-        chain, accepted = iterate(chain, gain)
+    def step(chain: Chain, pace: Pace) -> tuple[Chain, tuple[State, Array]]:
+        chain, accepted = iterate(chain, pace)
         return chain, (chain.state, accepted)
 
     chain = chain._replace(key=jax.random.wrap_key_data(chain.key))
-    chain, (states, accepted) = lax.scan(step, chain, gains)
+    chain, (states, accepted) = lax.scan(step, chain, pace)
     chunk = Chunk(
         sites=jax.vmap(target.sites)(*states[:4]),
         stats={"acceptance_rate": accepted},

@@ -115,34 +115,30 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         *,
         curvature: Curvature,
         step_size: Array,
-        duration: Array = 3.5,
+        duration: Array = 1.5,
     ) -> tuple[State, Info]:
         """Integrate for about `duration`, in radians of the metric's own oscillation."""
         root, prior_slope = _factorize(state, prior, curvature.diagonal)
         left, right = _low_rank_root(root.transposed_times(curvature.factor), curvature.signs)
         keys = jax.random.split(rng_key)
         kick = jax.random.normal(keys[0], state.position.shape, state.position.dtype)
-        uniform = jax.random.uniform(keys[1], (3,), state.position.dtype)
-        # Now and then the steps are much smaller. Far along a curved ridge the metric fits badly,
-        # and a chain with one size would stick there.
-        size = step_size * jnp.exp(-1.6 * uniform[0] ** 2)
-        turn = duration * (0.5 + uniform[2])
-        steps = jnp.minimum(jnp.ceil(turn / (2 * jnp.arctan(size / 2))), MAX_STEPS)
+        uniform = jax.random.uniform(keys[1], (), state.position.dtype)
+        steps = jnp.minimum(jnp.ceil(duration / (2 * jnp.arctan(step_size / 2))), MAX_STEPS)
         # Shortening the drift so makes leapfrog exact for a Gaussian that matches the metric,
         # wherever its mean: the many directions that only the prior constrains add no error.
-        drift = size / (1 + size**2 / 4)
+        drift = step_size / (1 + step_size**2 / 4)
 
         def force(z: Array, shift: Array, grad: Array) -> Array:
             slope = root.transposed_times(grad + curvature.diagonal * shift) + prior_slope - z
             return slope + (left @ slope) @ right
 
         def leap(path: _Path) -> _Path:
-            momentum = path.momentum + size / 2 * path.force
+            momentum = path.momentum + step_size / 2 * path.force
             z = path.z + drift * (momentum + (right @ momentum) @ left)
             shift = root.times(z)
             value, grad = jax.value_and_grad(logdensity_fn)(state.position + shift, state.events)
             pushed = force(z, shift, grad)
-            momentum += size / 2 * pushed
+            momentum += step_size / 2 * pushed
             prior_gain = z * (prior_slope - z / 2) + curvature.diagonal * shift**2 / 2
             gain = value - state.logdensity + jnp.sum(prior_gain + (kick**2 - momentum**2) / 2)
             extremes = jnp.maximum(path.extremes, jnp.stack([gain, -gain]))
@@ -160,7 +156,7 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         moved = state._replace(
             position=state.position + end.shift, logdensity=end.logdensity, logdensity_grad=end.grad
         )
-        return metropolis(uniform[1], log_ratio, moved, state)
+        return metropolis(uniform, log_ratio, moved, state)
 
     return kernel
 
