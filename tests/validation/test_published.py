@@ -1,15 +1,18 @@
 """The published analyses, through the command's own flags. docs/published.md lists the output."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from jaxbd import check
 from jaxbd.cli.fit.flags import Flags
 from jaxbd.cli.fit.run import fit
 from jaxbd.diagnostics.changes import change_between, find_changes
 from jaxbd.diagnostics.diversity import predict_diversity
 from jaxbd.diagnostics.events import event_between, event_series
 from jaxbd.diagnostics.pooling import split_pooled
-from jaxbd.diagnostics.stored import stored_settings
+from jaxbd.diagnostics.stored import stored_model, stored_settings
 from jaxbd.diagnostics.trajectories import trajectory
 from jaxbd.report.verdict import verdict
 
@@ -103,6 +106,17 @@ def test_crocodylomorphs_had_a_mass_extinction_at_68_ma(crocodylomorphs, name, e
         np.interp([70, 65], diversity.ages, np.median(diversity.species, 0)),
     )
     assert inside.mean() >= 0.9
+
+
+def test_crocodylomorph_checks_flag_the_lack_of_sampled_ancestors(crocodylomorphs):
+    result = crocodylomorphs()
+    model, (tree, settings) = stored_model(result)
+    checked = check(
+        result, model, tree, replace(settings, condition="sampled_and_extant"), draws=300
+    )
+    p_values = checked["predictive_checks"]["p_value"].sel(site="tree").to_pandas()
+    print(p_values.round(3))
+    assert p_values["num_ancestors"] < 0.025
 
 
 def test_variant_with_extant_tips_alone_shows_no_mass_extinction(crocodylomorphs):

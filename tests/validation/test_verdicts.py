@@ -46,5 +46,6 @@ def test_the_simulated_shift_is_found_and_nothing_else(shared, name, prior):
     (change,) = changes_in(shared / "data" / "simulated" / f"{name}.tre", prior).clear
     print(f"\n{name} {prior}: {change}")
     assert change.direction == "fall"
-    assert change.age_young <= 50 <= change.age_old
+    # The root's age is 100 only up to rounding, and so is the middle break 50.
+    assert round(change.age_young, 6) <= 50 <= round(change.age_old, 6)
     assert change.age == pytest.approx(50, abs=5)
