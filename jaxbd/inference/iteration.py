@@ -48,11 +48,11 @@ class Pace(NamedTuple):
     duration: Array
 
     @classmethod
-    def draw(cls, gain: np.ndarray, random: np.random.Generator) -> Pace:
+    def draw(cls, gain: np.ndarray, duration: float, random: np.random.Generator) -> Pace:
         # Now and then the ridge's steps are much smaller. Far along a curved ridge the metric fits
         # badly, and a chain with one size would stick there.
         shrink = np.exp(-1.6 * random.uniform(size=CHUNK) ** 2)
-        return cls(gain, shrink, random.uniform(1.75, 5.25, CHUNK))
+        return cls(gain, shrink, duration * random.uniform(0.5, 1.5, CHUNK))
 
 
 class Chunk(NamedTuple):

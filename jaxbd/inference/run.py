@@ -16,7 +16,7 @@ from jaxbd.inference.nuts_sampler import NutsSampler
 
 FIRST_CHECK = 500
 MOST_KEPT = 4000
-"""Draws a chain that an open-ended run keeps, unless a high ESS needs more; beyond them it thins."""
+"""Draws a chain that an open run keeps before it thins, unless a high ESS needs more."""
 RESTART_RHAT = 1.1
 """Chains this far apart may not have left their starts, so their draws count as warm-up."""
 MOST_RESTARTS = 3

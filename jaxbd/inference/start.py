@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxbd.errors import InputError
-from jaxbd.inference.iteration import candidates, evaluate
+from jaxbd.inference.iteration import BATCH, candidates, evaluate
 from jaxbd.inference.kernels.state import State
-from jaxbd.inference.target import Target
+from jaxbd.inference.target import Target, level_fields
 from jaxbd.inference.workers import Workers
 
 ROUNDS = 8
+MOST_CLIMBS = 30
+WORTH_CLIMBING = 20.0
+"""Smaller gains in log density are left to the warm-up, which keeps the starts dispersed."""
 
 
 def starting_states(
@@ -42,12 +46,47 @@ def starting_states(
                     positions[i][best], local, scale, events[i], values[best], grads[best]
                 )
         if len(states) == len(targets):
-            return [states[i] for i in range(len(targets))]
+            return _climb([states[i] for i in range(len(targets))], targets, seeds, workers)
     raise InputError(
         "The model gives the data zero probability, or no finite gradient, at every starting "
         "point tried. Check that it can produce the tree: sampled ancestors need removal below 1, "
         "every sample a positive sampling rate at its age, and the origin must precede the root."
     )
+
+
+def _climb(
+    states: list[State],
+    targets: Sequence[Target],
+    seeds: Sequence[np.random.Generator],
+    workers: Workers,
+) -> list[State]:
+    """A vague prior can start a chain so far off that no warm-up would bring it in. Step uphill,
+    with the fields kept level, for as long as that gains much."""
+    for _ in range(MOST_CLIMBS):
+        calls = [
+            (target, state.position + _uphill_steps(state, target, seed), state.events)
+            for target, state, seed in zip(targets, states, seeds, strict=True)
+        ]
+        climbed = False
+        for i, (values, grads) in enumerate(workers.map(evaluate, calls)):
+            best = np.argmax(np.where(np.isfinite(values + grads.sum(1)), values, -np.inf))
+            if states[i].logdensity + WORTH_CLIMBING < values[best] < np.inf:
+                climbed = True
+                states[i] = states[i]._replace(
+                    position=calls[i][1][best], logdensity=values[best], logdensity_grad=grads[best]
+                )
+        if not climbed:
+            break
+    return states
+
+
+def _uphill_steps(state: State, target: Target, seed: np.random.Generator) -> np.ndarray:
+    levels = level_fields(jax.device_get(target.field_prior))
+    in_fields, others = np.split(state.logdensity_grad, [levels.size])
+    slopes = np.append((in_fields.reshape(levels.shape) * levels).sum(1), others)
+    lengths = np.geomspace(0.05, 8, BATCH)[:, None] * seed.integers(2, size=(BATCH, len(slopes)))
+    of_levels, of_others = np.split(np.sign(slopes) * lengths, [len(levels)], axis=1)
+    return np.hstack([(of_levels[..., None] * levels).reshape(BATCH, -1), of_others])
 
 
 def new_key(seed: np.random.Generator) -> np.ndarray:

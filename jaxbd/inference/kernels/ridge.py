@@ -29,8 +29,8 @@ from jaxbd.trees.tree import Array
 
 __all__ = ["Curvature", "as_top_level_api", "build_kernel", "init"]
 
-MAX_STEP_SIZE = 2.0
-"""At this size one step turns a Gaussian that matches the metric by a quarter circle."""
+MAX_STEP_SIZE = 1.0
+"""Larger steps suit the middle of a posterior, but stick in its tails."""
 MAX_STEPS = 32
 DIVERGENCE = 1000.0
 """A path whose energy varies by more than this is abandoned."""
