@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from jaxbd.errors import InputError
+from jaxbd.formats.atomic import write_atomically
 from jaxbd.formats.interpret import ZERO_LENGTH, interpret
 from jaxbd.formats.newick import parse_newick
 from jaxbd.formats.options import Options
@@ -53,7 +53,7 @@ def write_trees(
         lines.append(_statement(tree, labels))
     text = _nexus(lines, taxa) if format == "nexus" else "".join(lines)
     if path is not None:
-        Path(path).write_text(text, encoding="utf-8", newline="")
+        write_atomically(path, text)
     return text
 
 

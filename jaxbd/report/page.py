@@ -15,9 +15,9 @@ from jaxbd.diagnostics.diversity import predict_diversity
 from jaxbd.diagnostics.events import event_series
 from jaxbd.diagnostics.stored import stored_settings
 from jaxbd.diagnostics.trajectories import posterior_of, trajectories
+from jaxbd.formats.atomic import write_atomically
 from jaxbd.report import predictive
 from jaxbd.report.diversity import diversity_section, diversity_table
-from jaxbd.report.files import write_atomically
 from jaxbd.report.methods import model_sections, run_section
 from jaxbd.report.rates import rates_figure
 from jaxbd.report.sections import Section

@@ -7,7 +7,7 @@ from html import unescape
 import numpy as np
 import pytest
 
-from jaxbd.report.files import write_atomically
+from jaxbd.formats.atomic import write_atomically
 from jaxbd.report.page import build_report
 from tests.constructed import constructed, steps
 

@@ -7,9 +7,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.diagnostics import split_gelman_rubin
 from scipy import stats
 
 import jaxbd
+from jaxbd.inference.iteration import CHUNK
+from jaxbd.inference.sample import make_sampler, prepare
+from jaxbd.inference.workers import Workers
 
 AGE, EPOCHS, DEATH = 100.0, 100, 0.01
 # Table B.1 of Magee (2021): the old and the young birth rate, and the ages between which it falls.
@@ -48,6 +52,15 @@ def model(prior, tree):
     numpyro.sample("tree", jaxbd.EpisodicBirthDeath(birth, death, age=AGE), obs=tree)
 
 
+def short_chain(model, seed):
+    """700 draws of the birth rate. `jaxbd.sample` would spend a third of its time judging them."""
+    with Workers() as workers:
+        target = prepare(model, "collapsed")[1]
+        sampler = make_sampler("collapsed", [target], 1, np.random.default_rng(seed), workers)
+        sampler.warm_up(250, lambda _: None)
+        return np.concatenate([sampler.draw()[0].sites["birth"] for _ in range(700 // CHUNK)])
+
+
 def measures(draws, truth):
     low, median, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
     variation, true_variation = (np.abs(np.diff(rate)).mean() for rate in (median, truth))
@@ -69,10 +82,9 @@ def study():
     for name, prior in PRIORS.items():
         rows, rhats = [], []
         for seed, (tree, i) in enumerate(zip(trees, SETTING_OF_TREE, strict=True)):
-            result = jaxbd.sample(model, prior, tree, seed=seed, chains=1, warmup=250, draws=700)
-            draws = result["posterior"]["birth"].values[0]
+            draws = short_chain(partial(model, prior, tree), seed)
             rows.append(measures(draws, true_birth(SETTINGS[i], EPOCHS)))
-            rhats.append(result["posterior"].attrs["max_rhat"])
+            rhats.append(split_gelman_rubin(np.log(draws)[None]).max())
         print(f"\n{name}: split R-hat below 1.1 in {np.mean(np.array(rhats) < 1.1):.0%} of fits")
         found[name] = {measure: np.array([row[measure] for row in rows]) for measure in rows[0]}
     print("true fold, ages, then medians for hsmrf / gmrf:", *found["hsmrf"])
@@ -88,9 +100,6 @@ def horseshoe_is_lower(study, measure, rows):
     p_value = stats.wilcoxon(difference, alternative="less").pvalue
     print(f"\n{measure}: lower under hsmrf in {np.mean(difference < 0):.0%}, p = {p_value:.1g}")
     return p_value < 0.01
-
-
-pytestmark = pytest.mark.filterwarnings("ignore::jaxbd.errors.ConvergenceWarning")
 
 
 def test_the_horseshoe_invents_less_change_in_a_constant_rate(study):

@@ -41,8 +41,8 @@ def command(
     from jaxbd.cli.cache import keep_compiled_code
     from jaxbd.cli.folder import claim_folder
     from jaxbd.diagnostics.calibrate import calibrate
+    from jaxbd.formats.atomic import write_atomically
     from jaxbd.report.calibration import plot_calibration, ranks_table, summary_table
-    from jaxbd.report.files import write_atomically
     from jaxbd.report.style import render
 
     keep_compiled_code()

@@ -32,8 +32,8 @@ def command(
     """
     from jaxbd.cli.cache import keep_compiled_code
     from jaxbd.diagnostics.predictive import check
+    from jaxbd.formats.atomic import write_atomically
     from jaxbd.inference.result import load, save
-    from jaxbd.report.files import write_atomically
     from jaxbd.report.page import build_report
     from jaxbd.report.predictive import checks_table, findings, plot_checks
     from jaxbd.report.style import render

@@ -76,8 +76,8 @@ def command(
     import numpy as np
 
     from jaxbd.distributions.episodic import EpisodicBirthDeath
+    from jaxbd.formats.atomic import write_atomically
     from jaxbd.formats.write import write_trees
-    from jaxbd.report.files import write_atomically
 
     with jax.enable_x64(True):
         process = EpisodicBirthDeath(

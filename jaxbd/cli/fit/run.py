@@ -22,12 +22,12 @@ from jaxbd.cli.fit.outputs import DERIVED, RESULT
 from jaxbd.cli.fit.record import input_digests, with_epochs, with_record
 from jaxbd.diagnostics.pooling import pool
 from jaxbd.errors import ConvergenceWarning, InputError
+from jaxbd.formats.atomic import write_atomically
 from jaxbd.inference.result import save
 from jaxbd.inference.sample import sample
 from jaxbd.models.catalogue import MODELS
 from jaxbd.models.defaults import empirical_bayes
 from jaxbd.models.settings import Rate, Settings
-from jaxbd.report.files import write_atomically
 from jaxbd.report.page import build_report
 
 _SAMPLER = ("chains", "kernel", "draws", "warmup", "min_ess", "max_draws")
