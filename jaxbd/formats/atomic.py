@@ -10,6 +10,10 @@ from pathlib import Path
 def replacing(path: str | Path) -> Iterator[Path]:
     """A temporary file to write, which takes the place of `path` once it is whole."""
     path = Path(path)
+    if path.exists() and not path.is_file():
+        yield path  # A pipe or a device is written to, never replaced.
+        return
+    path = path.resolve()
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         yield partial
