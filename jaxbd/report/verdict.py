@@ -91,8 +91,8 @@ def _tied(result: Any) -> float:
     for tree in observed_trees(result).values():
         branchings = (tree.kinds == Kind.BRANCHING) & (tree.parents >= 0)
         above = np.take_along_axis(tree.ages, np.maximum(tree.parents, 0), axis=-1)
-        tied += np.count_nonzero(branchings & (above - tree.ages <= 1e-9 * tree.ages.max()))
-        total += np.count_nonzero(branchings)
+        tied += int(np.count_nonzero(branchings & (above - tree.ages <= 1e-9 * tree.ages.max())))
+        total += int(np.count_nonzero(branchings))
     return tied / max(total, 1)
 
 
