@@ -43,7 +43,7 @@ class BatchFitter:
         least that many effective draws."""
         targets = unbatch(self._targets(data))
         sampler = make_sampler(self._kernel, targets, 1, seed, self._workers)
-        sampler.warm_up(sampler.default_warmup, lambda _: None)
+        sampler.warm_up(sampler.default_warmup // 2, lambda _: None)
         kept, goal = Draws(16 * draws), min(6 * draws, max_iterations)
         while True:
             while kept.iterations < max(goal, draws):

@@ -41,11 +41,11 @@ class Workers:
         self._pool.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """The results as NumPy arrays. Every call of a function must have the same shapes."""
+        """The results as NumPy arrays. The calls must have the same shapes."""
         if self.vectorized:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *calls)
-            return unbatch(self._compile(function, stacked, len(calls))(*stacked))
-        compiled, precise = self._compile(function, calls[0], None), jax.config.jax_enable_x64
+            return unbatch(self._compile(function, stacked)(*stacked))
+        compiled, precise = self._compile(function, calls[0]), jax.config.jax_enable_x64
 
         def run(args: tuple[Any, ...]) -> Any:
             with jax.enable_x64(precise):  # The setting is per thread.
@@ -53,11 +53,11 @@ class Workers:
 
         return list(self._pool.map(run, calls))
 
-    def _compile(self, function: Callable[..., Any], args: Any, batch: int | None) -> Any:
-        if (function, batch) not in self._compiled:
+    def _compile(self, function: Callable[..., Any], args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        key = function, structure, *map(np.shape, leaves)
+        if key not in self._compiled:
             start = time.process_time()
-            self._compiled[function, batch] = (
-                _jitted(function, self.vectorized).lower(*args).compile()
-            )
+            self._compiled[key] = _jitted(function, self.vectorized).lower(*args).compile()
             self.compile_seconds += time.process_time() - start
-        return self._compiled[function, batch]
+        return self._compiled[key]

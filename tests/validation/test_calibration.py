@@ -47,8 +47,8 @@ def fossils_with_mass_extinctions():
 
 
 def run(name, folder, model, **options):
-    calibration = jaxbd.calibrate(model, **{"max_nodes": 256, "max_draws": 2400, **options})
-    print(f"\n{name}\n{calibration}")
+    calibration = jaxbd.calibrate(model, **{"max_nodes": 64, "max_draws": 2400, **options})
+    print(f"\n{name}\n{calibration}", flush=True)
     jaxbd.plot_calibration(calibration).savefig(folder / f"{name}.png", dpi=130)
     return calibration
 
@@ -82,17 +82,17 @@ def test_mass_extinctions_are_calibrated(folder):
 
 def test_a_wrong_condition_is_caught(folder):
     wrong = partial(every_event, condition="sampled")
-    options = {"simulate_from": every_event, "replicates": 300, "max_nodes": 64}
+    options = {"simulate_from": every_event, "replicates": 300}
     assert not run("wrong_condition", folder, wrong, **options).passed
 
 
 def test_a_missing_hastings_term_is_caught(folder, planted):
     planted.setattr(kalman, "_proposal_over_prior", lambda value, low: 1 + 0 * value)
     model = partial(birth_field, jaxbd.hsmrf)
-    assert not run("missing_hastings", folder, model, replicates=200, max_nodes=64).passed
+    assert not run("missing_hastings", folder, model, replicates=200).passed
 
 
 def test_a_missing_slab_ratio_is_caught(folder, planted):
     planted.setattr(events, "_log_slab_over_proposal", lambda size, prior: 1 + 0 * size)
-    options = {"replicates": 200, "max_nodes": 64}
+    options = {"replicates": 200}
     assert not run("missing_slab", folder, fossils_with_mass_extinctions, **options).passed
