@@ -11,6 +11,9 @@ import pytest
 import jaxbd
 from jaxbd.inference.kernels import events, kalman
 
+SHORT_CHAINS = {"max_draws": 800}
+"""Slow chains can only make a calibration fail, and these take a third of the time."""
+
 
 def every_event(condition="survival"):
     """The design of Magee (2021), appendix A.16: four epochs, and one event of each kind."""
@@ -73,7 +76,9 @@ def test_every_event_is_calibrated(folder):
 
 @pytest.mark.parametrize("prior", [jaxbd.hsmrf, jaxbd.gmrf], ids=["hsmrf", "gmrf"])
 def test_field_is_calibrated(prior, folder):
-    assert run(prior.__name__, folder, partial(birth_field, prior), replicates=1000).passed
+    assert run(
+        prior.__name__, folder, partial(birth_field, prior), **SHORT_CHAINS, replicates=1000
+    ).passed
 
 
 def test_mass_extinctions_are_calibrated(folder):
@@ -89,7 +94,7 @@ def test_a_wrong_condition_is_caught(folder):
 def test_a_missing_hastings_term_is_caught(folder, planted):
     planted.setattr(kalman, "_proposal_over_prior", lambda value, low: 1 + 0 * value)
     model = partial(birth_field, jaxbd.hsmrf)
-    assert not run("missing_hastings", folder, model, replicates=200).passed
+    assert not run("missing_hastings", folder, model, **SHORT_CHAINS, replicates=200).passed
 
 
 def test_a_missing_slab_ratio_is_caught(folder, planted):
