@@ -43,6 +43,10 @@ def shapes(
     unlinked = np.ones(size, bool)
     unlinked[: count * n] = np.arange(count * n) % n == 0
     least = np.where(unlinked, 0.1 / np.maximum(variances, 1), 1e-6)
+    # A level that stays put without any curvature is held by the bounds of its prior.
+    levels = np.arange(count) * n
+    confined = 1 / np.maximum(variances[levels], 1e-4)
+    least[levels] += confined * (np.abs(np.diag(hessian)[levels]) < 1e-3)
     hessian = _positive_part(hessian) + np.diag(least[:known])
     diagonal = np.append(np.diag(hessian), rest + least[known:])
 
