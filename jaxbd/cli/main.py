@@ -5,6 +5,7 @@ Those modules import JAX only inside `command`, so that `--help` answers at once
 
 import pkgutil
 import sys
+import warnings
 from importlib import import_module
 from typing import Annotated
 
@@ -38,6 +39,8 @@ def _options(
 
 
 def main() -> None:
+    # ArviZ 0.23 announces its successor on import, which says nothing to a user of the command.
+    warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
     try:
         app(prog_name="jaxbd")
     except (InputError, OSError) as error:
