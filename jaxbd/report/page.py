@@ -81,13 +81,21 @@ def build_report(result: Any) -> Report:
 
 def _page(result: Any, sections: list[Section]) -> str:
     attrs = posterior_of(result).attrs
+    name = Path(attrs.get("input_file", "")).name
+    return render_page(
+        f"Rates through time: {name}" if name else "Rates through time",
+        sections,
+        warning=None if attrs.get("converged", 1) else convergence(result),
+    )
+
+
+def render_page(title: str, sections: list[Section], *, warning: str | None = None) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    name = Path(attrs.get("input_file", "")).name
     return template.render(
-        title=f"Rates through time: {name}" if name else "Rates through time",
+        title=title,
         version=__version__,
-        warning=None if attrs.get("converged", 1) else convergence(result),
+        warning=warning,
         sections=sections,
         # As an image, an SVG can run no script and clashes with no other.
         encode=lambda figure: b64encode(render(figure, "svg")).decode(),

@@ -1,12 +1,16 @@
 """`jaxbd fit`: a dated tree in, rates through time out."""
 
 import inspect
+from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from jaxbd.cli.cache import keep_compiled_code
 from jaxbd.cli.fit.flags import Flags
 from jaxbd.cli.fit.outputs import DERIVED, RESULT
 from jaxbd.cli.folder import claim_folder
+from jaxbd.errors import InputError
 
 
 def command(**given: Any) -> None:
@@ -20,13 +24,22 @@ def command(**given: Any) -> None:
     Epidemics:  jaxbd fit ebola.nex --epidemic --uninfectious-rate 36.5 --out ebola
     """
     flags = Flags(**given)
+    if not 0 <= flags.seed < 2**31:
+        raise InputError(f"--seed takes a whole number from 0 to {2**31 - 1}.")
     folder = flags.out or Path(f"{flags.tree.stem}_fit")
     with claim_folder(folder, (RESULT, *DERIVED), overwrite=flags.overwrite):
-        from jaxbd.cli.fit.run import run
+        keep_compiled_code()
+        import_module(f"jaxbd.cli.fit.{_analysis(flags)}").run(flags, folder)
 
-        run(flags, folder)
+
+def _analysis(flags: Flags) -> str:
+    if flags.traits:
+        flags.refuse("and --traits are different analyses. Give one.", "model")
+        return "traits.run"
+    model = flags.choice("model", "episodic", "diversity")
+    return "diversity.run" if model == "diversity" else "run"
 
 
 # Typer reads a command's flags from its signature.
 command.__signature__ = inspect.signature(Flags)  # type: ignore[attr-defined]
-command.__annotations__ = Flags.__annotations__
+command.__annotations__ = {each.name: each.type for each in fields(Flags)}

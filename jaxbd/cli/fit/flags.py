@@ -1,43 +1,29 @@
 """Every flag of `jaxbd fit`. None stands for "not given", so that an idle flag can be refused."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
 from jaxbd.cli import tree_options
+from jaxbd.cli.fit.diversity.flags import DiversityFlags
+from jaxbd.cli.fit.options import Count, Number, Text, Texts, panel
+from jaxbd.cli.fit.traits.flags import TraitFlags
 from jaxbd.errors import InputError
 
-
-def _option(panel: str, metavar: str, help: str, *names: str) -> Any:
-    return typer.Option(
-        *names, metavar=metavar or None, help=help, rich_help_panel=panel, show_default=False
-    )
-
-
-_Group = Callable[..., Any]
-_output: _Group = partial(_option, "Output")
-_clade: _Group = partial(_option, "The clade")
-_rates: _Group = partial(_option, "Rates through time: VALUE sets all that vary, RATE=VALUE one")
-_priors: _Group = partial(
-    _option,
-    "Priors: NUMBER, lognormal(m,s), gamma(shape,rate), exponential(rate)",
-)
-_fossils: _Group = partial(_option, "Fossils and mass extinctions")
-_epidemics: _Group = partial(_option, "Epidemics")
-_trees: _Group = partial(_option, "Many trees")
-_sampler: _Group = partial(_option, "The sampler")
-Text = str | None
-Texts = list[str] | None
-Number = float | None
-Count = int | None
+_output = panel("Output")
+_analysis = panel("The analysis")
+_clade = panel("The clade")
+_rates = panel("Rates through time: VALUE sets all that vary, RATE=VALUE one")
+_priors = panel("Priors: NUMBER, lognormal(m,s), gamma(shape,rate), exponential(rate)")
+_fossils = panel("Fossils and mass extinctions")
+_epidemics = panel("Epidemics")
+_trees = panel("Many trees")
+_sampler = panel("The sampler")
+_ALWAYS = ("tree", "out", "overwrite", "quiet", "seed", "model", "method")
 
 
 @dataclass(frozen=True)
-class Flags:
+class Flags(DiversityFlags, TraitFlags):
     tree: tree_options.TreePath
     out: Annotated[Path | None, _output("DIR", "Where to write. Default: TREE's name + _fit.")] = (
         None
@@ -51,6 +37,13 @@ class Flags:
         None
     )
     quiet: Annotated[bool, _output("", "Print only the findings.", "--quiet")] = False
+
+    model: Annotated[
+        Text, _analysis("NAME", "episodic (default): rates by age. diversity: by species count.")
+    ] = None
+    method: Annotated[
+        Text, _analysis("NAME", "mcmc (default); ml or mcem for diversity; ml or abc for traits.")
+    ] = None
 
     rho: Annotated[
         Text, _clade("X", "The share of living species in the tree, or their number. Default: 1.")
@@ -166,6 +159,10 @@ class Flags:
         """Raise if any of these flags was given; `reason` follows the flag's name."""
         for name, value in self.given(*names).items():
             raise InputError(f"{flag(f'no_{name}' if value is False else name)} {reason}")
+
+    def refuse_all_but(self, reason: str, *names: str) -> None:
+        """Raise if a flag was given that is neither named nor part of every analysis."""
+        self.refuse(reason, *(name for name in _DEFAULTS if name not in (*names, *_ALWAYS)))
 
     def choice(self, name: str, *choices: str) -> str | None:
         value = getattr(self, name)

@@ -1,5 +1,8 @@
 """The files of a result's folder. A new fit removes every one that came from an older fit."""
 
+from jaxbd.cli.fit.diversity import flags as diversity
+from jaxbd.cli.fit.traits import flags as traits
+
 RESULT = "result.nc"
 DERIVED = (
     "rates.csv",
@@ -10,4 +13,6 @@ DERIVED = (
     "diversity.pdf",
     "checks.csv",
     "checks.pdf",
+    *diversity.OUTPUTS,
+    *traits.OUTPUTS,
 )

@@ -6,6 +6,7 @@ import hashlib
 import json
 import platform
 import shlex
+from collections.abc import Iterable
 from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
@@ -64,19 +65,25 @@ def with_epochs(result: Any, settings: Settings, present: float | None) -> Any:
     return from_groups(parts | {"posterior": posterior})
 
 
+def provenance(flags: Flags, digests: dict[Path, str], notes: Iterable[str]) -> dict[str, str]:
+    """The attributes that say how a result of any analysis was made."""
+    versions = {"jaxbd": __version__, "python": platform.python_version()}
+    tables = {_printable(path): digest for path, digest in digests.items() if path != flags.tree}
+    return {
+        "command": _printable(command_line(flags)),
+        "input_file": _printable(flags.tree),
+        "input_sha256": digests[flags.tree],
+        "table_sha256": json.dumps(tables),
+        "versions": json.dumps(versions | {name: version(name) for name in _LIBRARIES}),
+        "notes": json.dumps([_printable(note) for note in notes]),
+    }
+
+
 def with_record(result: Any, flags: Flags, data: Data, plan: Plan, digests: dict[Path, str]) -> Any:
     parts = groups(result)
     posterior = parts["posterior"]
-    versions = {"jaxbd": __version__, "python": platform.python_version()}
-    tables = {_printable(path): digest for path, digest in digests.items() if path != flags.tree}
     posterior.attrs.update(
-        settings=plan.settings.to_json(),
-        command=_printable(command_line(flags)),
-        input_file=_printable(flags.tree),
-        input_sha256=digests[flags.tree],
-        table_sha256=json.dumps(tables),
-        versions=json.dumps(versions | {name: version(name) for name in _LIBRARIES}),
-        notes=json.dumps([_printable(note) for note in (*data.notes, *plan.notes)]),
+        provenance(flags, digests, (*data.notes, *plan.notes)), settings=plan.settings.to_json()
     )
     if plan.time_unit:
         posterior.attrs["time_unit"] = plan.time_unit
@@ -97,7 +104,7 @@ def input_digests(flags: Flags) -> dict[Path, str]:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
-    paths = [flags.tree, *flags.given("dates", "fossil_ranges", "youngest_ages").values()]
+    paths = [flags.tree, *flags.given("dates", "fossil_ranges", "youngest_ages", "traits").values()]
     return {path: digest(path) for path in paths}
 
 

@@ -1,0 +1,1 @@
+"""`jaxbd fit --traits`."""
