@@ -26,6 +26,7 @@ _HOMES = {
     "hsmrf": "priors.fields",
     "lineages_through_time": "trees.lineages",
     "mass_extinctions": "priors.events",
+    "maximize": "inference.maximize",
     "merge_grids": "priors.grids",
     "plot_calibration": "report.calibration",
     "plot_checks": "report.predictive",
