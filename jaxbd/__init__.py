@@ -16,6 +16,7 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "EpisodicBirthDeath": "distributions.episodic",
     "InputError": "errors",
+    "Maximum": "inference.maximize",
     "Tree": "trees.tree",
     "calibrate": "diagnostics.calibrate",
     "change_between": "diagnostics.changes",
