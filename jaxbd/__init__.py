@@ -22,6 +22,7 @@ _HOMES = {
     "change_between": "diagnostics.changes",
     "check": "diagnostics.predictive",
     "event_between": "diagnostics.events",
+    "evidence": "inference.evidence",
     "find_changes": "diagnostics.changes",
     "gmrf": "priors.fields",
     "hsmrf": "priors.fields",
