@@ -15,6 +15,7 @@ _HOMES = {
     "CompleteTree": "trees.complete",
     "ConvergenceWarning": "errors",
     "EpisodicBirthDeath": "distributions.episodic",
+    "Evidence": "inference.evidence",
     "InputError": "errors",
     "Maximum": "inference.maximize",
     "Tree": "trees.tree",
