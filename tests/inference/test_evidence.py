@@ -4,13 +4,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 import jaxbd
 from jaxbd import ConvergenceWarning, EpisodicBirthDeath, InputError, Tree
 from jaxbd.inference.evidence import evidence
 
 AGES = np.array([10, 9.8, 9.5, 9.3, 9, 8.8, 8.5, 8, 7.7, 7, 6.5, 4, 1.5])
+COUNTS = np.array([3, 4, 0, 3, 8, 9])
 TREE = Tree.from_branching_times(AGES)
 
 
@@ -32,20 +33,19 @@ def regression(size):
 
 
 def counts_on_a_field():
-    rates = jaxbd.hsmrf("rates", 6, start=dist.LogNormal(1, 0.5))
+    rates = jaxbd.hsmrf("rates", 6, zeta=0.1, start=dist.LogNormal(1, 0.5))
     losses = jaxbd.mass_extinctions("losses", 6, expected=1)
-    numpyro.sample("data", dist.Poisson(rates * (1 - losses)), obs=np.array([3, 4, 0, 3, 8, 9]))
+    numpyro.sample("data", dist.Poisson(rates * (1 - losses)), obs=COUNTS)
 
 
-def simple_monte_carlo(model, draws):
-    def one(key):
-        site = numpyro.handlers.trace(numpyro.handlers.seed(model, key)).get_trace()["data"]
-        return site["fn"].log_prob(site["value"]).sum()
-
-    keys = jax.random.split(jax.random.key(0), draws)
-    values = np.asarray(jax.jit(lambda keys: jax.lax.map(one, keys))(keys))
-    weights = np.exp(values - values.max())
-    return logsumexp(values) - np.log(draws), weights.std() / weights.mean() / draws**0.5
+def simple_monte_carlo(draws):
+    random = np.random.default_rng(0)
+    scales = 0.1 * np.abs(random.standard_cauchy((draws, 1)) * random.standard_cauchy((draws, 5)))
+    steps = np.column_stack([random.normal(1, 0.5, draws), random.normal(0, scales)])
+    losses = (random.random((draws, 6)) < 1 / 6) * random.beta(18, 2, (draws, 6))
+    rates = np.exp(steps.cumsum(1).clip(max=50)) * (1 - losses)
+    weights = stats.poisson.pmf(COUNTS, rates).prod(1)
+    return np.log(weights.mean()), weights.std() / weights.mean() / draws**0.5
 
 
 def test_the_yule_evidence_is_the_analytic_one():
@@ -67,7 +67,7 @@ def test_errors_are_the_spread_about_the_exact_value(size):
 
 def test_a_field_with_events_agrees_with_simple_monte_carlo():
     found = evidence(counts_on_a_field)
-    simple, error = simple_monte_carlo(counts_on_a_field, 200_000)
+    simple, error = simple_monte_carlo(300_000)
     assert found.converged and found.temperatures > 1 and error < 0.1
     assert found.log_evidence == pytest.approx(simple, abs=3.5 * np.hypot(error, found.error))
 
