@@ -28,18 +28,23 @@ def simulate_complete(
     parameters, design = flat_parameters(process, float), design_of(process)
     if is_traced(parameters):
         raise InputError("Complete trees are simulated on the host, outside jit and vmap.")
-    if design.unseen:
-        raise InputError("Complete trees do not support diversified_from. Use process.sample.")
+    if design.unseen or design.unknown_origin:
+        raise InputError(
+            "Complete trees do not support diversified_from or start='unknown'. Use process.sample."
+        )
     shape = (*np.atleast_1d(np.asarray(sample_shape, int)).tolist(), *process.batch_shape)
     if min(shape, default=1) < 1:
         raise InputError(f"sample_shape={sample_shape} asks for no trees.")
     rows = np.arange(math.prod(shape)) % len(parameters.age)
-    arrays = {
-        name: np.broadcast_to(0.0, (rows.size, parameters.birth.shape[1])) if a is None else a[rows]
-        for name, a in parameters._asdict().items()
-    }
+
+    def each_tree(values: np.ndarray | None) -> np.ndarray:
+        values = np.zeros_like(parameters.birth[:1]) if values is None else values
+        # One process may have thousands of epochs, which are not worth a copy for each tree.
+        shared = len(values) == 1
+        return np.broadcast_to(values, rows.shape + values.shape[1:]) if shared else values[rows]
+
     return simulate_forward(
-        arrays,
+        {name: each_tree(values) for name, values in parameters._asdict().items()},
         shape,
         np.random.default_rng(seed),
         lineages=design.lineages,

@@ -11,8 +11,10 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxbd.distributions import arguments
-from jaxbd.distributions.episodic_scoring import Options, score
+from jaxbd.distributions.episodic_scoring import score
+from jaxbd.distributions.scoring import Scoring
 from jaxbd.distributions.simulation import sample_trees
+from jaxbd.distributions.tree_checks import Options
 from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.processes.episodic.conditions import CONDITIONS, NEED_EXTANT_TIPS
@@ -41,7 +43,8 @@ class EpisodicBirthDeath(Distribution):
         burst: Chance that a lineage splits at a break.
         mass_sampling: Chance that a lineage is sampled at a break.
         mass_removal: Chance that sampling at a break ends a lineage.
-        start: "crown" (two lineages at `age`) or "stem" (one).
+        start: "crown" (two lineages at `age`), "stem" (one), or with `condition="tips"`
+            "unknown": one lineage, born at any time since `age` in proportion to the birth rate.
         condition: "none"; "sampled" (each starting lineage leaves a sample); "survival" (each
             leaves an extant tip); "sampled_and_extant" (each leaves a sample, and some tip is
             extant); "tips" (survival, and the number of extant tips).
@@ -97,7 +100,7 @@ class EpisodicBirthDeath(Distribution):
         capacity: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        arguments.check_choice("start", start, ("crown", "stem"))
+        arguments.check_choice("start", start, ("crown", "stem", "unknown"))
         arguments.check_choice("condition", condition, CONDITIONS)
         given = {
             "birth": birth,
@@ -137,6 +140,7 @@ class EpisodicBirthDeath(Distribution):
             diversified_from=diversified_from,
             extant_tips=extant_tips,
             removes_all=always("removal", 1),
+            unknown_origin=start == "unknown",
         )
         self.capacity = capacity
         self._check_combination(epochs, no_present=always("rho", 0), complete=always("rho", 1))
@@ -167,6 +171,13 @@ class EpisodicBirthDeath(Distribution):
                 "diversified_from describes extant-only trees without bursts, and replaces rho. "
                 "Leave rho, sampling, mass_sampling and burst at their defaults."
             )
+        if options.unknown_origin and (
+            options.condition != "tips" or options.diversified_from or present - {"mass_extinction"}
+        ):
+            raise InputError(
+                "start='unknown' needs condition='tips', and a tree of uniformly sampled extant "
+                "tips. Otherwise use start='stem', and give age a prior."
+            )
         for name in ("diversified_from", "extant_tips"):
             count = getattr(options, name)
             if count is not None and not (count >= options.lineages and count % 1 == 0):
@@ -176,11 +187,17 @@ class EpisodicBirthDeath(Distribution):
 
     @property
     def start(self) -> str:
+        if self._options.unknown_origin:
+            return "unknown"
         return "crown" if self._options.lineages == 2 else "stem"
 
     @property
     def condition(self) -> str:
         return self._options.condition
+
+    @property
+    def labelled(self) -> bool:
+        return self._options.labelled
 
     def _parameters(self) -> Parameters:
         """The arguments with their last axes at full length; batch axes are left as given."""
@@ -203,10 +220,6 @@ class EpisodicBirthDeath(Distribution):
 
     def log_prob(self, value: Tree) -> jax.Array:
         """The log density of a tree or a batch; -inf if it is impossible and traced."""
-        if not isinstance(value, Tree):
-            raise InputError(
-                f"Expected a Tree, not {type(value).__name__}. Use jaxbd.read_tree or "
-                "Tree.from_branching_times, and Tree.stack for several."
-            )
-        dtype = jax.dtypes.canonicalize_dtype(self._dtype)
-        return score(value, self._parameters(), self._options, self.batch_shape, dtype)
+        return score(
+            Scoring(value, self._parameters(), self._options, self.batch_shape, self._dtype)
+        )

@@ -209,7 +209,7 @@ def design_of(process: Any, default_tips: int | None = None) -> Design:
     unseen = int(options.diversified_from or tips) - tips
     if unseen < 0:
         raise InputError(f"extant_tips={tips} is more than diversified_from={tips + unseen}.")
-    return Design(options.lineages, options.condition, tips, unseen)
+    return Design(options.lineages, options.condition, tips, unseen, options.unknown_origin)
 
 
 def _checked(capacity: int) -> int:

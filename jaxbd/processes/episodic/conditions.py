@@ -45,16 +45,28 @@ def log_branching_odds(parameters: Parameters, age: Array) -> Array:
     return terms.sum().log()
 
 
-def log_tip_count(parameters: Parameters, lineages: int, tips: Array) -> Array:
-    """The log chance of this many extant tips, given that each starting lineage has some."""
-    odds = log_branching_odds(parameters, parameters.age)
+def log_tip_count(odds: Array, lineages: int, tips: Array) -> Array:
+    """The log chance of this many extant tips, given that each starting lineage has some.
+
+    Here and below, the odds are `log_branching_odds` at the age in question.
+    """
     log_ratio = jnp.where(tips > lineages, jax.nn.log_sigmoid(odds), 0)
     arrangements = sum_log(jnp.full_like(odds, lineages - 1), tips - 1)
     return arrangements + (tips - lineages) * log_ratio + lineages * jax.nn.log_sigmoid(-odds)
 
 
-def log_diversified(parameters: Parameters, youngest: Array, tips: Array, species: Array) -> Array:
+def log_unknown_origin(at_root: Array, at_bound: Array, tips: Array) -> Array:
+    """The factor that turns a stem start at some age into one at any time since, given the tips.
+
+    With a prior in proportion to the birth rate, the origin is one more of the independent
+    branching ages, and the oldest. As H(bound) nears 1 this is likelihood 7 of Stadler (2013).
+    """
+    is_older = jnp.log(-jnp.expm1(at_root - at_bound)) + jax.nn.log_sigmoid(-at_root)
+    return jnp.log(tips) + jnp.where(tips > 1, is_older, 0)
+
+
+def log_diversified(at_youngest: Array, tips: Array, species: Array) -> Array:
     """The factor for `species - tips` unseen branchings, all younger than the youngest seen one."""
-    log_ratio = jax.nn.log_sigmoid(log_branching_odds(parameters, youngest))
+    log_ratio = jax.nn.log_sigmoid(at_youngest)
     places = gammaln(species) - gammaln(tips) - gammaln(species - tips + 1)
     return places + (species - tips) * jnp.where(species > tips, log_ratio, 0)

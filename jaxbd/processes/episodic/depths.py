@@ -62,7 +62,14 @@ def log_integral(growth: Array, width: Array) -> Array:
 
 
 def grow_with_tips(
-    table: Depths, key: Array, *, lineages: int, tips: int, unseen: int, exists: Array
+    table: Depths,
+    key: Array,
+    *,
+    lineages: int,
+    tips: int,
+    unseen: int,
+    unknown_origin: bool,
+    exists: Array,
 ) -> Tree:
     """A tree of `tips` tips that keeps the oldest branchings of `tips + unseen` species."""
     dtype, free = table.edges.dtype, tips - lineages
@@ -89,5 +96,8 @@ def grow_with_tips(
     if lineages == 2:
         left = jax.random.randint(split_key, (), 0, free + 1, jnp.int32)
         counts = jnp.stack([left, free - left])
-    starts = jnp.zeros(lineages, dtype), counts
-    return grow(step, key, starts, table.edges[-1], capacity=2 * tips - 1, exists=exists)
+    log_quantile, origin = jnp.zeros(lineages, dtype), table.edges[-1]
+    if unknown_origin:
+        log_quantile -= jax.random.exponential(floor_key, (), dtype) / tips
+        origin = table.age(log_quantile[0])
+    return grow(step, key, (log_quantile, counts), origin, capacity=2 * tips - 1, exists=exists)

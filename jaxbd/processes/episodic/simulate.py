@@ -28,6 +28,7 @@ class Design(NamedTuple):
     tips: int | None = None
     unseen: int = 0
     """Species that diversified sampling leaves out."""
+    unknown_origin: bool = False
 
 
 class Tables(NamedTuple):
@@ -57,7 +58,7 @@ def prepare(parameters: Parameters, design: Design) -> Tables:
     possible = (parameters.rho > 0) & (
         event_chances(survivors, survivors.mass_extinction) < 1
     ).all()
-    if design.tips + design.unseen > design.lineages:
+    if design.tips + design.unseen + design.unknown_origin > design.lineages:
         possible &= jnp.isfinite(ages.log_odds[-1])
     return Tables(ages, past, possible, jnp.log(design.tips))
 
@@ -77,6 +78,7 @@ def draw(tables: Tables, key: Array, wanted: Array, *, design: Design, capacity:
             lineages=lineages,
             tips=design.tips,
             unseen=design.unseen,
+            unknown_origin=design.unknown_origin,
             exists=exists,
         )
     else:
