@@ -1,76 +1,76 @@
-"""Smallest bulk ESS per CPU second: `python -m benchmarks.sampler [CASE ...]`.
+"""jaxbd beside every baseline, in ESS per CPU second: `python -m benchmarks.sampler`.
 
-Each row is one run of 4 chains with the same model and priors, warm-up counted and compilation
-shown apart. The baseline is the prototype in the folder `shared/sketch` beside the checkout; it
-needs TreeSwift, and is marked "not run" without it. Both run on one core with one BLAS thread,
-because idle threads spin and that counts as CPU time.
+Each cell is a fresh process on one core with one BLAS thread, because idle threads spin and that
+counts as CPU time. Cells are stored as they finish; `chart.py` makes the table and the plot.
 """
-
-import os
-
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 import argparse
 import json
+import os
 import subprocess
 import sys
-import warnings
+from pathlib import Path
 
-import arviz
-import numpy as np
+from benchmarks.cases import NAMES, case
+from benchmarks.measure import NotRun, Run
 
-import jaxbd
-from benchmarks.cases import NAMES, SHARED, case
-
-ITERATIONS = 4000
+SAMPLERS = ("RevBayes", "BEAST X", "prototype", "NUTS", "slice", "jaxbd")
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-def ours(name, kernel):
-    with warnings.catch_warnings(action="ignore", category=jaxbd.ConvergenceWarning):
-        result = jaxbd.sample(case(name), kernel=kernel, draws=ITERATIONS, progress=False)
-    posterior = result["posterior"]
-    rates = [posterior[rate].values for rate in ("birth", "death", "sampling") if rate in posterior]
-    series = np.moveaxis(np.concatenate([np.atleast_3d(rate) for rate in rates], -1), -1, 0)
-    return {
-        "ess_per_s": min(map(arviz.ess, series)) / posterior.attrs["cpu_seconds"],
-        "rhat": max(map(arviz.rhat, series)),
-        "compile_s": posterior.attrs["compile_seconds"],
-        "median": np.median(series[55]),
-    }
+def _measure(name: str, sampler: str, options: argparse.Namespace) -> Run:
+    from benchmarks.baselines import beast, in_jax, revbayes
+
+    chosen = case(name)
+    if sampler in ("RevBayes", "BEAST X"):
+        baseline, flag = (revbayes, "revbayes") if sampler == "RevBayes" else (beast, "beast")
+        if not (path := getattr(options, flag)):
+            raise NotRun(f"no path was given with --{flag}")
+        return baseline.run(chosen, options.limit, path.resolve())
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    if sampler == "prototype":
+        return in_jax.prototype(chosen, options.limit)
+    if sampler == "NUTS":
+        return in_jax.nuts(chosen, options.limit)
+    return in_jax.ours(chosen, options.limit, "slice" if sampler == "slice" else "collapsed")
 
 
-def prototype(name):
-    script = SHARED / "sketch" / "run.py"
-    command = [sys.executable, "-B", str(script), name, "collapsed", str(ITERATIONS)]
-    run = subprocess.run(command, capture_output=True, text=True, check=False)
-    if run.returncode:
-        print(f"The prototype did not run: {run.stderr.splitlines()[-1]}", file=sys.stderr)
-        return None
-    found = json.loads(run.stdout)
-    return found | {"median": found["quantiles"][1][3]}
+def _cell(name: str, sampler: str) -> dict | str:
+    """A run, or the reason for there being none."""
+    command = [sys.executable, "-m", __spec__.name, *sys.argv[1:], "--cell", name, sampler]
+    environment = os.environ | _ONE_THREAD | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    return f"it failed: {done.stderr[-300:]}" if done.returncode else json.loads(done.stdout)
 
 
-def cells(run):
-    if run is None:
-        return "not run | |"
-    return (
-        f"{run['ess_per_s']:.0f} ({run['rhat']:.3f}) | {run['compile_s']:.0f} | {run['median']:.3g}"
-    )
-
-
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=NAMES, metavar="CASE", help=", ".join(NAMES))
-    parser.add_argument("--kernel", default="collapsed", choices=["collapsed", "nuts", "slice"])
+    parser.add_argument("--revbayes", type=Path, help="the program rb")
+    parser.add_argument("--beast", type=Path, help="BEAST X's beast.jar")
+    parser.add_argument("--limit", type=float, default=600, help="CPU seconds for each baseline")
+    parser.add_argument("--out", type=Path, default=Path("build/bench"))
+    parser.add_argument("--cell", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    columns = "ESS/s (R-hat) | compile s | birth[55]"
-    print(f"| Case | jaxbd {columns} | prototype {columns} | Ratio |\n{'|---' * 8}|")
-    for name in options.cases:
-        new, old = ours(name, options.kernel), prototype(name)
-        ratio = f"{new['ess_per_s'] / old['ess_per_s']:.1f}" if old else ""
-        print(f"| {name} | {cells(new)} | {cells(old)} | {ratio} |", flush=True)
+    if options.cell:
+        try:
+            print(json.dumps(_measure(*options.cell, options)._asdict()))
+        except NotRun as reason:
+            print(json.dumps(str(reason)))
+        return
+
+    options.out.mkdir(parents=True, exist_ok=True)
+    cells: dict[str, dict] = {name: {} for name in options.cases}
+    for sampler in SAMPLERS:
+        for name in options.cases:
+            cells[name][sampler] = _cell(name, sampler)
+            (options.out / "sampler.json").write_text(json.dumps({"version": 1, "cells": cells}))
+            print(f"Timed {sampler} on {name}.", file=sys.stderr)
+
+    from benchmarks.chart import write_chart
+
+    sys.exit(0 if write_chart(cells, options.out) else "Some posteriors disagree.")
 
 
 if __name__ == "__main__":

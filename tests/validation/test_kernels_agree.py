@@ -20,13 +20,13 @@ def summaries(posterior):
 
 @pytest.fixture(scope="module")
 def collapsed(shared):
-    return summaries(jaxbd.sample(case("pygo"), draws=8000)["posterior"])
+    return summaries(jaxbd.sample(case("pygo").model, draws=8000)["posterior"])
 
 
 @pytest.mark.filterwarnings("ignore::jaxbd.errors.ConvergenceWarning")
 @pytest.mark.parametrize(("kernel", "draws"), [("slice", 5000), ("nuts", 1000)])
 def test_the_kernels_agree(collapsed, kernel, draws):
-    other = summaries(jaxbd.sample(case("pygo"), kernel=kernel, draws=draws)["posterior"])
+    other = summaries(jaxbd.sample(case("pygo").model, kernel=kernel, draws=draws)["posterior"])
     z = {
         n: (mean - other[n][0]) / np.hypot(error, other[n][1])
         for n, (mean, error) in collapsed.items()
