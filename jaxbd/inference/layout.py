@@ -131,7 +131,7 @@ def _check_supported(site: dict[str, Any]) -> None:
 
 def _has_traced_data(sites: dict[str, Any]) -> bool:
     return any(
-        is_traced(base_distribution(site["fn"]).breaks, site["value"])
+        is_traced(getattr(base_distribution(site["fn"]), "breaks", None), site["value"])
         for site in sites.values()
         if isinstance(site.get("value"), Tree) and site["type"] == "sample"
     )

@@ -26,9 +26,9 @@ from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.inference.basis import basis_of, count_observations
 from jaxbd.inference.layout import base_distribution, is_latent
-from jaxbd.inference.program import Program, trace
 from jaxbd.priors import tags
 from jaxbd.processes.fallback import gradients_only_guide
+from jaxbd.processes.program import Program, trace
 from jaxbd.trees.tree import Array, is_traced
 
 BLOCK = 64

@@ -16,9 +16,9 @@ from numpyro.primitives import Messenger
 from jaxbd.inference.kernels.events import EventPrior
 from jaxbd.inference.kernels.state import FieldPrior
 from jaxbd.inference.layout import Layout, SubModel, is_latent
-from jaxbd.inference.program import Program, trace
 from jaxbd.priors import tags
 from jaxbd.processes.fallback import gradients_only_guide
+from jaxbd.processes.program import Program, trace
 from jaxbd.trees.tree import Array, Tree
 
 Model = Callable[[], Any]

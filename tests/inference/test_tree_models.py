@@ -12,8 +12,8 @@ from numpyro import handlers
 import jaxbd
 from jaxbd.inference import result as stored
 from jaxbd.inference.layout import discover
-from jaxbd.inference.program import trace
 from jaxbd.inference.sample import prepare
+from jaxbd.processes.program import trace
 
 WARMTH = np.sin(np.linspace(0, 5, 10))
 

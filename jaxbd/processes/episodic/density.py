@@ -86,7 +86,7 @@ def _all_but_nodes(
     value = jnp.sum(tally.lineages * whole.log_lineage)
     value -= log_condition(condition, lineages, whole.start, passages[-1].start, using)
 
-    on_breaks, (branchings, tips, ancestors) = _break_terms(parameters, tally, whole.old, using)
+    on_breaks, (branchings, tips, ancestors) = break_terms(parameters, tally, whole.old, using)
     value += on_breaks + sum_log(branchings, parameters.birth)
     # Without a sampling event at the present, a tip there is a serial sample.
     present = jnp.where(parameters.rho > 0, parameters.rho, m.sampling[0])
@@ -99,7 +99,7 @@ def _all_but_nodes(
     return value, flow.lineage(m, whole.young, using), passages
 
 
-def _break_terms(
+def break_terms(
     parameters: Parameters, tally: Tally, fate: flow.Fate, using: Arithmetic
 ) -> tuple[Array, Counts]:
     """The factors of the events at breaks, and the nodes that no such event explains."""
@@ -121,12 +121,12 @@ def _break_terms(
         ended = jnp.where(taken > 0, tally.on_break.tips, 0)
         passed = jnp.where(taken > 0, tally.on_break.ancestors, 0)
         value += sum_log(ended + passed, taken) + sum_log(lineages - passed, 1 - taken)
-        value += sum_log(passed, 1 - removal) + _log_ends(ended, removal, fate, using)
+        value += sum_log(passed, 1 - removal) + log_ends(ended, removal, fate, using)
         tips, ancestors = tips - jnp.roll(ended, 1), ancestors - jnp.roll(passed, 1)
     return value, Counts(branchings, tips, ancestors)
 
 
-def _log_ends(count: Array, removal: Array, fate: flow.Fate, using: Arithmetic) -> Array:
+def log_ends(count: Array, removal: Array, fate: flow.Fate, using: Arithmetic) -> Array:
     """A sample is a tip if it is removed or leaves no later sample."""
     return sum_log(count, fate.sampled * removal + fate.unsampled, using)
 
@@ -139,7 +139,7 @@ def _serial_terms(
         count = jnp.where((serial.weight < 0) & (jnp.roll(taken, 1)[serial.epoch] > 0), 0, count)
     m, young, removal = jax.tree.map(lambda a: a[serial.epoch], (m, young, parameters.removal))
     fate, _ = flow.advance(young, flow.propagator(m, serial.offset, using)[0])
-    return _log_ends(count, removal, fate, using)
+    return log_ends(count, removal, fate, using)
 
 
 def _sum_over(nodes: Nodes, lineage: flow.Lineage, using: Arithmetic) -> Array:
