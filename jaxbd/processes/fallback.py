@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import jax
@@ -48,9 +49,16 @@ def _reduce_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Arr
     return all_in_batch(jnp.all(flag)), False
 
 
-def _unless(trusted: Array, result: Any, recompute: Callable[[], Any]) -> Any:
+def _unless(
+    trusted: Array, result: Any, recompute: Callable[..., Any], inputs: Any, one_by_one: bool
+) -> Any:
+    def mend_one(trusted: Array, result: Any, inputs: Any) -> Any:
+        return lax.cond(trusted, lambda: result, lambda: recompute(inputs))
+
     def mend() -> Any:
-        return jax.tree.map(lambda a, b: jnp.where(trusted, a, b), result, recompute())
+        if one_by_one:
+            return jax.custom_batching.sequential_vmap(mend_one)(trusted, result, inputs)
+        return jax.tree.map(lambda a, b: jnp.where(trusted, a, b), result, recompute(inputs))
 
     return lax.cond(all_in_batch(trusted), lambda: result, mend)
 
@@ -60,39 +68,48 @@ def with_fallback(
     sure: Callable[..., Array],
     *args: Any,
     fallback: Fallback,
+    one_by_one: bool = False,
 ) -> Array:
     """The value of `fast(*args) -> (value, trusted)`, or of `sure(*args)` where it is not trusted.
 
     The gradient is taken inside each branch. Differentiating through the `cond` would allocate
     the sure route's residuals on every call, and let the fast route's NaNs into the result.
+
+    Args:
+        one_by_one: Under `vmap`, take the sure route only for the elements that need it, in a
+            loop. That pays where it costs many times the fast route.
     """
     if fallback is Fallback.NONE:
         value, trusted = fast(*args)
         return jnp.where(trusted, value, jnp.nan)
     leaves, structure = jax.tree.flatten(args)
 
+    def sure_value(leaves: Any) -> Array:
+        return sure(*structure.unflatten(leaves))
+
     @jax.custom_jvp
     def evaluate(*leaves: Array) -> Array:
-        args = structure.unflatten(leaves)
-        value, trusted = fast(*args)
-        return _unless(trusted, value, lambda: sure(*args))
+        value, trusted = fast(*structure.unflatten(leaves))
+        return _unless(trusted, value, sure_value, leaves, one_by_one)
 
     def differentiate(
         leaves: tuple[Array, ...], tangents: tuple[Array, ...]
     ) -> tuple[Array, Array]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
-        point = {i: leaves[i] for i in moving}
 
-        def at(point: dict[int, Array]) -> Any:
-            return structure.unflatten([point.get(i, leaf) for i, leaf in enumerate(leaves)])
+        def with_slope(route: Callable[..., Any], leaves: Any, has_aux: bool = False) -> Any:
+            def at(point: dict[int, Array]) -> Any:
+                return route(*structure.unflatten([point.get(*each) for each in enumerate(leaves)]))
 
-        (value, trusted), slope = jax.value_and_grad(lambda p: fast(*at(p)), has_aux=True)(point)
+            return jax.value_and_grad(at, has_aux=has_aux)({i: leaves[i] for i in moving})
+
+        (value, trusted), slope = with_slope(fast, leaves, has_aux=True)
         if fallback is Fallback.VALUE:
-            value = _unless(trusted, value, lambda: sure(*at(point)))
+            value = _unless(trusted, value, sure_value, leaves, one_by_one)
             slope = {i: jnp.where(jnp.isfinite(part), part, 0) for i, part in slope.items()}
         else:
-            recompute = jax.value_and_grad(lambda p: sure(*at(p)))
-            value, slope = _unless(trusted, (value, slope), lambda: recompute(point))
+            recompute = partial(with_slope, sure)
+            value, slope = _unless(trusted, (value, slope), recompute, leaves, one_by_one)
         return value, sum((jnp.sum(slope[i] * tangents[i]) for i in moving), jnp.zeros_like(value))
 
     evaluate.defjvp(differentiate, symbolic_zeros=True)

@@ -1,0 +1,1 @@
+"""The birth-death process whose rates are functions of age."""
