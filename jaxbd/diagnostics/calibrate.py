@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -217,8 +218,9 @@ def _batches(simulated: _Simulated) -> Iterator[tuple[np.ndarray, dict[str, Any]
         data = _take(simulated.data, rows)
         for name, tree in data.items():
             if isinstance(tree, Tree):
-                arrays = cut(tree.ages), cut(tree.parents), cut(tree.kinds)
-                data[name] = Tree(*arrays, tree.origin, tree.tolerance, tree.overflow)
+                arrays = {part: cut(getattr(tree, part)) for part in ("ages", "parents", "kinds")}
+                states = None if tree.states is None else tree.states[..., :length, :]
+                data[name] = replace(tree, **arrays, states=states)
         yield rows, data
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbd.errors import InputError
+from jaxbd.trees.states import encode_states
 
 Array = Any
 """A NumPy array on the host, or a JAX array or tracer on the device."""
@@ -56,6 +57,9 @@ class Tree:
         names: One name for each node ("" where it has none), or None.
         has_topology: False if only the ages mean anything, as in `from_branching_times`.
         notes: What the reader decided, in sentences.
+        states: For each node and state, whether the node may be in that state; a row without
+            any says that nothing is known. None if the tree has no states.
+        state_names: The label of each state, or None if states are numbers.
     """
 
     ages: Array
@@ -67,6 +71,8 @@ class Tree:
     names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
     has_topology: bool = field(default=True, metadata={"static": True})
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})
+    states: Array | None = None
+    state_names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
 
     @classmethod
     def from_branching_times(cls, ages: ArrayLike, *, origin: float | None = None) -> Tree:
@@ -96,6 +102,20 @@ class Tree:
             has_topology=False,
         )
 
+    def with_states(self, states: Mapping[str, Any], *, order: Sequence[Any] | None = None) -> Tree:
+        """This tree with a state for each sample, by its name. Other names are passed over.
+
+        Args:
+            states: A state is a number from 0 or a label. None is unknown, and a set or a list
+                holds the states that are possible. Spaces and underscores in names are alike.
+            order: The labels of states 0, 1 and so on. By default, those that occur, sorted.
+        """
+        if self.shape or self.names is None:
+            raise InputError("States are matched by name. Give them to one tree read from a file.")
+        is_sample = np.isin(self.kinds, [Kind.EXTANT, Kind.SERIAL, Kind.ANCESTOR])
+        allowed, labels = encode_states(self.names, is_sample, states, order)
+        return replace(self, states=allowed, state_names=labels)
+
     @classmethod
     def stack(cls, trees: Sequence[Tree]) -> Tree:
         """One batch from single trees of any sizes, padded to the largest. It carries no names."""
@@ -111,6 +131,15 @@ class Tree:
         def scalars(name: str) -> Array:
             return xp.asarray([getattr(tree, name) for tree in trees])
 
+        if len({(tree.states is None, tree.state_names) for tree in trees}) > 1:
+            raise InputError(
+                "The trees differ in their states. Give with_states one order= for all."
+            )
+        states = None
+        if known := [tree.states for tree in trees if tree.states is not None]:
+            count = max(a.shape[1] for a in known)
+            room = [[(0, size - a.shape[0]), (0, count - a.shape[1])] for a in known]
+            states = xp.stack(list(map(xp.pad, known, room)))
         return cls(
             nodes("ages", 0),
             nodes("parents", -1),
@@ -119,6 +148,8 @@ class Tree:
             scalars("tolerance"),
             scalars("overflow"),
             has_topology=all(tree.has_topology for tree in trees),
+            states=states,
+            state_names=trees[0].state_names,
         )
 
     def unstack(self) -> list[Tree]:
@@ -127,6 +158,7 @@ class Tree:
         scalars = [
             np.broadcast_to(a, self.shape) for a in (self.origin, self.tolerance, self.overflow)
         ]
+        states = None if self.states is None else np.asarray(self.states)
         trees = []
         for at in np.ndindex(self.shape):
             used = slice(max(1, int(np.count_nonzero(kinds[at]))))
@@ -142,6 +174,8 @@ class Tree:
                     names=self.names and self.names[used],
                     has_topology=self.has_topology,
                     notes=self.notes,
+                    states=None if states is None else states[at][used],
+                    state_names=self.state_names,
                 )
             )
         return trees

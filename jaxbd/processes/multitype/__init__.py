@@ -1,0 +1,1 @@
+"""The multitype birth-death process, or Markovian binary tree: its density and simulator."""
