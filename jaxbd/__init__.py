@@ -18,6 +18,7 @@ _HOMES = {
     "Evidence": "inference.evidence",
     "InputError": "errors",
     "Maximum": "inference.maximize",
+    "MultitypeBirthDeath": "distributions.multitype",
     "Tree": "trees.tree",
     "calibrate": "diagnostics.calibrate",
     "change_between": "diagnostics.changes",

@@ -6,6 +6,7 @@ from jaxbd.diagnostics.events import event_between as event_between
 from jaxbd.diagnostics.predictive import check as check
 from jaxbd.distributions.complete import simulate_complete as simulate_complete
 from jaxbd.distributions.episodic import EpisodicBirthDeath as EpisodicBirthDeath
+from jaxbd.distributions.multitype import MultitypeBirthDeath as MultitypeBirthDeath
 from jaxbd.distributions.simulation import with_capacity as with_capacity
 from jaxbd.errors import ConvergenceWarning as ConvergenceWarning
 from jaxbd.errors import InputError as InputError
