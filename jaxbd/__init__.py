@@ -20,6 +20,7 @@ _HOMES = {
     "Maximum": "inference.maximize",
     "MultitypeBirthDeath": "distributions.multitype",
     "Tree": "trees.tree",
+    "abc": "inference.abc.fit",
     "calibrate": "diagnostics.calibrate",
     "change_between": "diagnostics.changes",
     "check": "diagnostics.predictive",
