@@ -21,6 +21,7 @@ _HOMES = {
     "MultitypeBirthDeath": "distributions.multitype",
     "Tree": "trees.tree",
     "abc": "inference.abc.fit",
+    "abc_choice": "inference.abc.fit",
     "calibrate": "diagnostics.calibrate",
     "change_between": "diagnostics.changes",
     "check": "diagnostics.predictive",
