@@ -41,6 +41,7 @@ _HOMES = {
     "read_trees": "formats.read",
     "sample": "inference.sample",
     "simulate_complete": "distributions.complete",
+    "trait_statistics": "trees.trait_statistics",
     "tree_statistics": "trees.statistics",
     "with_capacity": "distributions.simulation",
     "write_trees": "formats.write",

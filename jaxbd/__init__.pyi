@@ -30,6 +30,7 @@ from jaxbd.report.rates import plot_rates as plot_rates
 from jaxbd.trees.complete import CompleteTree as CompleteTree
 from jaxbd.trees.lineages import lineages_through_time as lineages_through_time
 from jaxbd.trees.statistics import tree_statistics as tree_statistics
+from jaxbd.trees.trait_statistics import trait_statistics as trait_statistics
 from jaxbd.trees.tree import Tree as Tree
 
 __version__: str
