@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 # Loaded on first use, so that the command line starts without importing JAX.
 # Type checkers read the same list from __init__.pyi.
 _HOMES = {
+    "AbcChoice": "inference.abc.fit",
     "Calibration": "diagnostics.calibration",
     "CompleteTree": "trees.complete",
     "ConvergenceWarning": "errors",

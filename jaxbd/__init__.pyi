@@ -13,6 +13,7 @@ from jaxbd.errors import InputError as InputError
 from jaxbd.formats.read import read_tree as read_tree
 from jaxbd.formats.read import read_trees as read_trees
 from jaxbd.formats.write import write_trees as write_trees
+from jaxbd.inference.abc.fit import AbcChoice as AbcChoice
 from jaxbd.inference.abc.fit import abc as abc
 from jaxbd.inference.abc.fit import abc_choice as abc_choice
 from jaxbd.inference.evidence import Evidence as Evidence
