@@ -20,6 +20,7 @@ _HOMES = {
     "InputError": "errors",
     "Maximum": "inference.maximize",
     "MultitypeBirthDeath": "distributions.multitype",
+    "SmoothBirthDeath": "distributions.smooth",
     "Tree": "trees.tree",
     "abc": "inference.abc.fit",
     "abc_choice": "inference.abc.fit",

@@ -8,6 +8,7 @@ from jaxbd.distributions.complete import simulate_complete as simulate_complete
 from jaxbd.distributions.episodic import EpisodicBirthDeath as EpisodicBirthDeath
 from jaxbd.distributions.multitype import MultitypeBirthDeath as MultitypeBirthDeath
 from jaxbd.distributions.simulation import with_capacity as with_capacity
+from jaxbd.distributions.smooth import SmoothBirthDeath as SmoothBirthDeath
 from jaxbd.errors import ConvergenceWarning as ConvergenceWarning
 from jaxbd.errors import InputError as InputError
 from jaxbd.formats.read import read_tree as read_tree
