@@ -15,6 +15,7 @@ _HOMES = {
     "Calibration": "diagnostics.calibration",
     "CompleteTree": "trees.complete",
     "ConvergenceWarning": "errors",
+    "Covariate": "processes.smooth.covariate",
     "EpisodicBirthDeath": "distributions.episodic",
     "Evidence": "inference.evidence",
     "InputError": "errors",
