@@ -40,6 +40,7 @@ _HOMES = {
     "plot_calibration": "report.calibration",
     "plot_checks": "report.predictive",
     "plot_rates": "report.rates",
+    "read_covariate": "processes.smooth.covariate",
     "read_tree": "formats.read",
     "read_trees": "formats.read",
     "sample": "inference.sample",

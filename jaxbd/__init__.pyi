@@ -27,6 +27,7 @@ from jaxbd.priors.fields import gmrf as gmrf
 from jaxbd.priors.fields import hsmrf as hsmrf
 from jaxbd.priors.grids import merge_grids as merge_grids
 from jaxbd.processes.smooth.covariate import Covariate as Covariate
+from jaxbd.processes.smooth.covariate import read_covariate as read_covariate
 from jaxbd.report.calibration import plot_calibration as plot_calibration
 from jaxbd.report.predictive import plot_checks as plot_checks
 from jaxbd.report.rates import plot_rates as plot_rates
