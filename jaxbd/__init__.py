@@ -40,6 +40,7 @@ _HOMES = {
     "plot_calibration": "report.calibration",
     "plot_checks": "report.predictive",
     "plot_rates": "report.rates",
+    "pulled_rates": "distributions.congruence",
     "read_covariate": "processes.smooth.covariate",
     "read_tree": "formats.read",
     "read_trees": "formats.read",
