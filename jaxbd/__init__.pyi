@@ -5,6 +5,7 @@ from jaxbd.diagnostics.changes import find_changes as find_changes
 from jaxbd.diagnostics.events import event_between as event_between
 from jaxbd.diagnostics.predictive import check as check
 from jaxbd.distributions.complete import simulate_complete as simulate_complete
+from jaxbd.distributions.congruence import congruent as congruent
 from jaxbd.distributions.congruence import pulled_rates as pulled_rates
 from jaxbd.distributions.episodic import EpisodicBirthDeath as EpisodicBirthDeath
 from jaxbd.distributions.multitype import MultitypeBirthDeath as MultitypeBirthDeath
