@@ -47,6 +47,7 @@ _HOMES = {
     "read_trees": "formats.read",
     "sample": "inference.sample",
     "simulate_complete": "distributions.complete",
+    "snyder_filter": "inference.snyder",
     "trait_statistics": "trees.trait_statistics",
     "tree_statistics": "trees.statistics",
     "with_capacity": "distributions.simulation",
