@@ -45,6 +45,7 @@ _HOMES = {
     "read_covariate": "processes.smooth.covariate",
     "read_tree": "formats.read",
     "read_trees": "formats.read",
+    "ready_model": "models.ready",
     "sample": "inference.sample",
     "simulate_complete": "distributions.complete",
     "snyder_filter": "inference.snyder",
