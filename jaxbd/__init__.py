@@ -28,6 +28,7 @@ _HOMES = {
     "calibrate": "diagnostics.calibrate",
     "change_between": "diagnostics.changes",
     "check": "diagnostics.predictive",
+    "compare": "diagnostics.compare",
     "congruent": "distributions.congruence",
     "event_between": "diagnostics.events",
     "evidence": "inference.evidence",

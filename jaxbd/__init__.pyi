@@ -2,6 +2,7 @@ from jaxbd.diagnostics.calibrate import calibrate as calibrate
 from jaxbd.diagnostics.calibration import Calibration as Calibration
 from jaxbd.diagnostics.changes import change_between as change_between
 from jaxbd.diagnostics.changes import find_changes as find_changes
+from jaxbd.diagnostics.compare import compare as compare
 from jaxbd.diagnostics.events import event_between as event_between
 from jaxbd.diagnostics.predictive import check as check
 from jaxbd.distributions.complete import simulate_complete as simulate_complete
