@@ -41,6 +41,7 @@ _HOMES = {
     "merge_grids": "priors.grids",
     "plot_calibration": "report.calibration",
     "plot_checks": "report.predictive",
+    "plot_comparison": "report.comparison_plot",
     "plot_rates": "report.rates",
     "pulled_rates": "distributions.congruence",
     "read_covariate": "processes.smooth.covariate",

@@ -34,6 +34,7 @@ from jaxbd.priors.grids import merge_grids as merge_grids
 from jaxbd.processes.smooth.covariate import Covariate as Covariate
 from jaxbd.processes.smooth.covariate import read_covariate as read_covariate
 from jaxbd.report.calibration import plot_calibration as plot_calibration
+from jaxbd.report.comparison_plot import plot_comparison as plot_comparison
 from jaxbd.report.predictive import plot_checks as plot_checks
 from jaxbd.report.rates import plot_rates as plot_rates
 from jaxbd.trees.complete import CompleteTree as CompleteTree
