@@ -76,7 +76,8 @@ class Scoring:
 
         def mapped(*args: Any, **settings: Any) -> Array:
             axes = 0, 0 if data_shape else None, 0, 0
-            return jax.vmap(partial(one, **settings), axes)(*args, **each).reshape(self.shape)
+            found = jax.vmap(partial(one, **settings), axes)(*args, **each)
+            return jax.tree.map(lambda a: a.reshape(self.shape), found)
 
         return partial(mapped, parameters, data, facts, possible)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxbd.distributions import arguments, smooth_scoring
 from jaxbd.distributions.episodic import EpisodicBirthDeath
 from jaxbd.distributions.scoring import Scoring
+from jaxbd.distributions.smooth_scoring import Scored
 from jaxbd.errors import InputError
 from jaxbd.processes.episodic.parameters import Parameters
 from jaxbd.processes.fallback import Fallback, traced_fallback
@@ -58,6 +59,10 @@ class SmoothBirthDeath(EpisodicBirthDeath):
 
     pytree_data_fields = ("_curves", "_knots")
     pytree_aux_fields = ("_curve_shapes", "max_steps")
+    audit_advice = (
+        "The fit came to rates that need most of max_steps to integrate, beyond which the density "
+        "counts as zero. Raise max_steps, or give the ages of kinks and jumps as breaks."
+    )
 
     def __init__(
         self,
@@ -93,41 +98,40 @@ class SmoothBirthDeath(EpisodicBirthDeath):
 
     def log_prob(self, value: Tree) -> jax.Array:
         """The log density of a tree or a batch; -inf if it is impossible and traced."""
-        found = self._integrate(value, error=False)
+        found = self._integrate(value).value
         if not is_traced(found) and not np.isfinite(found).all():
             self.check_rates()
         return jnp.where(jnp.isnan(found), -jnp.inf, found)
 
     def integration_error(self, value: Tree) -> jax.Array:
         """The estimated error of `log_prob`; inf under tracing if `max_steps` was not enough."""
-        found = self._integrate(value, error=True)
-        return jnp.where(jnp.isnan(found), jnp.inf, found)
+        found = self._integrate(value)
+        return jnp.where(jnp.isnan(found.value), jnp.inf, found.error)
 
-    def audit(self, value: Tree) -> str | None:
-        """A complaint if these concrete rates are near those that a traced model cannot reach."""
-        density = partial(self._density(value), error=False)
-        for fallback in (Fallback.NONE, Fallback.VALUE):
-            if not np.isnan(density(fallback=fallback, spare=self.max_steps // 2)).any():
-                return None
-        return (
-            f"The fit came to rates that need most of max_steps={self.max_steps}, and may have "
-            "been kept from others. Raise max_steps, or give the ages of kinks and jumps as breaks."
-        )
+    def audit(self, value: Tree) -> tuple[jax.Array, jax.Array]:
+        """`log_prob` as it is under tracing, and a doubt that passes 1 near its limits."""
+        found = self._integrate(value, [self.max_steps])
+        beyond = jnp.isnan(found.value)
+        return jnp.where(beyond, -jnp.inf, found.value), jnp.where(beyond, 2, 2 * found.spare_used)
 
-    def _density(self, tree: Tree) -> partial[Array]:
+    def _density(self, tree: Tree) -> partial[Any]:
         scoring = Scoring(tree, super()._parameters(), self._options, self.batch_shape, self._dtype)
         return smooth_scoring.bind(scoring, self._curves, self._picks(), self._knots)
 
-    def _integrate(self, tree: Tree, *, error: bool) -> Array:
-        density = partial(self._density(tree), error=error)
+    def _integrate(self, tree: Tree, spares: Sequence[int] | None = None) -> Scored:
+        """On the host, with each number of spare steps until one is enough."""
+        density = self._density(tree)
         if not is_traced(density.args, density.keywords):
-            for spare in (0, *more_steps(self.max_steps)):
+            for spare in (0, *(spares or more_steps(self.max_steps))):
                 found = density(fallback=Fallback.VALUE if spare else Fallback.NONE, spare=spare)
                 if is_traced(found):
                     break
-                if not np.isnan(found).any():
+                if not np.isnan(found.value).any():
                     return found
             else:
+                if spares:
+                    return found
+                self.check_rates()
                 raise too_rough()
         return density(fallback=traced_fallback.get(), spare=self.max_steps)
 

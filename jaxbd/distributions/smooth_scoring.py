@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxbd.distributions.scoring import Scoring, count_terms, for_each_tree
 from jaxbd.distributions.tree_checks import Facts, Options, remembered
 from jaxbd.processes.arithmetic import Wide, sum_log
 from jaxbd.processes.episodic.parameters import Parameters
-from jaxbd.processes.fallback import Fallback, with_fallback
+from jaxbd.processes.fallback import Fallback, with_notes
 from jaxbd.processes.program import Program
 from jaxbd.processes.smooth import density
 from jaxbd.processes.smooth.curves import Process
@@ -21,11 +21,18 @@ from jaxbd.processes.smooth.summary import Layout, Summary, summarise
 from jaxbd.trees.tree import Array, Tree, is_traced
 
 
+class Scored(NamedTuple):
+    value: Array
+    """NaN where the mesh is too coarse."""
+    error: Array
+    spare_used: Array
+    """The share of the spare panels that the mesh took."""
+
+
 def bind(
     scoring: Scoring, curves: dict[str, Program], picks: dict[str, Array], knots: Array
 ) -> partial[Array]:
-    """The density as a function of `fallback`, `spare` and `error`. It is NaN where the mesh is
-    too coarse; with `error` it is the estimated error instead."""
+    """`Scored`, as a function of `fallback` and `spare`."""
     tree, parameters = scoring.tree, scoring.parameters
     layout = Layout(
         crown=scoring.options.lineages == 2,
@@ -54,7 +61,7 @@ def _traced_summary(
     return for_each_tree(one, tree, shape, (breaks, 1))
 
 
-@partial(jax.jit, static_argnames=("options", "may_be_empty", "fallback", "spare", "error"))
+@partial(jax.jit, static_argnames=("options", "may_be_empty", "fallback", "spare"))
 def _score_one(
     parameters: Parameters,
     data: Summary,
@@ -67,11 +74,12 @@ def _score_one(
     may_be_empty: bool,
     fallback: Fallback,
     spare: int,
-    error: bool,
-) -> Array:
+) -> Scored:
     wanted = density.Wanted(options.lineages, options.condition, options.needs_odds, may_be_empty)
 
-    def route(solve: Any, process: Process, data: Summary, facts: Facts) -> tuple[Array, Array]:
+    def route(
+        solve: Any, process: Process, data: Summary, facts: Facts
+    ) -> tuple[Array, Any, Array]:
         size = jnp.maximum(2 * facts.samples + 2, options.diversified_from or 0)
         found = solve(process, data, size, wanted)
         value = found.value + count_terms(
@@ -84,16 +92,17 @@ def _score_one(
             value = jnp.where(empty, sum_log(empty.astype(value.dtype), chance, Wide), value)
         # What is not finite here has a condition of probability zero, and so has the tree.
         value = jnp.where(value < jnp.inf, value, -jnp.inf)
-        return found.error if error else value, found.error <= density.tolerance(size)
+        notes = jax.lax.stop_gradient((found.error, jnp.asarray(found.spare_used, value.dtype)))
+        return value, notes, found.error <= density.tolerance(size)
 
-    def fast(*args: Any) -> tuple[Array, Array]:
-        value, trusted = route(density.on_fixed_mesh, *args[:-1])
-        return value, trusted | (args[-1] == 0)
+    def fast(*args: Any) -> tuple[Array, Any]:
+        value, notes, trusted = route(density.on_fixed_mesh, *args[:-1])
+        return value, (notes, trusted | (args[-1] == 0))
 
-    def sure(*args: Any) -> Array:
-        value, trusted = route(partial(density.on_refined_mesh, spare=spare), *args[:-1])
-        return jnp.where(trusted, value, jnp.nan)
+    def sure(*args: Any) -> tuple[Array, Any]:
+        value, notes, trusted = route(partial(density.on_refined_mesh, spare=spare), *args[:-1])
+        return jnp.where(trusted, value, jnp.nan), notes
 
     args = Process(parameters, curves, picks), data, facts, possible
-    value = with_fallback(fast, sure, *args, fallback=fallback, one_by_one=True)
-    return jnp.where(possible, value, 0 if error else -jnp.inf)
+    value, (error, used) = with_notes(fast, sure, *args, fallback=fallback, one_by_one=True)
+    return Scored(jnp.where(possible, value, -jnp.inf), jnp.where(possible, error, 0), used)

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax import lax
 from numpy.typing import ArrayLike
 
+from jaxbd.distributions.arguments import as_array
 from jaxbd.errors import InputError
 from jaxbd.priors.scale import solve_zeta
 from jaxbd.priors.tags import Walk, tag
@@ -29,6 +30,7 @@ def hsmrf(
     order: int = 1,
     reversion: float = 0.0,
     widths: ArrayLike | None = None,
+    mean: ArrayLike | None = None,
 ) -> jax.Array:
     """A horseshoe Markov random field: n rates that mostly stay level and sometimes jump.
 
@@ -52,12 +54,14 @@ def hsmrf(
             `name_mean`, with the prior `start`.
         widths: The n epochs' lengths, if unequal. Variances then grow with the time between the
             epochs' midpoints.
+        mean: n positive values for the rates to follow, such as a function of a covariate and of
+            other sites. The rates are these times the field, which is the site `name_residual`.
 
     Returns:
         The n rates, youngest first, along the last axis.
     """
     walk = _walk("hsmrf", name, n, expected_shifts, zeta, order, reversion, widths)
-    return _sample_field(name, walk, start)
+    return _sample_field(name, walk, start, mean)
 
 
 def gmrf(
@@ -70,10 +74,11 @@ def gmrf(
     order: int = 1,
     reversion: float = 0.0,
     widths: ArrayLike | None = None,
+    mean: ArrayLike | None = None,
 ) -> jax.Array:
     """A Gaussian Markov random field: n rates that drift. It is `hsmrf` with every σᵢ = 1."""
     walk = _walk("gmrf", name, n, expected_shifts, zeta, order, reversion, widths)
-    return _sample_field(name, walk, start)
+    return _sample_field(name, walk, start, mean)
 
 
 def _walk(
@@ -136,7 +141,21 @@ def _gaps(widths: np.ndarray) -> np.ndarray:
     return (widths[1:] + widths[:-1]) / 2
 
 
-def _sample_field(name: str, walk: Walk, start: dist.Distribution | None) -> jax.Array:
+def _sample_field(
+    name: str, walk: Walk, start: dist.Distribution | None, mean: ArrayLike | None
+) -> jax.Array:
+    if mean is not None:
+        # A site of its own keeps the field's prior, and so its Bayes factors, off the product.
+        residual, mean = (
+            _sample_field(f"{name}_residual", walk, start, None),
+            as_array("mean", mean),
+        )
+        if mean.shape[-1:] != residual.shape[-1:] or not (is_traced(mean) or np.all(mean > 0)):
+            raise InputError(
+                f"The mean of field {name!r} must be {residual.shape[-1]} positive rates or "
+                "multipliers, one for each epoch, and not their logarithms."
+            )
+        return numpyro.deterministic(name, mean * residual)
     if start is None:
         start = dist.LogNormal(0.0, 1.17481)
     _check_start(name, start)

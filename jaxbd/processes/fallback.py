@@ -68,9 +68,25 @@ def with_fallback(
     sure: Callable[..., Array],
     *args: Any,
     fallback: Fallback,
-    one_by_one: bool = False,
 ) -> Array:
-    """The value of `fast(*args) -> (value, trusted)`, or of `sure(*args)` where it is not trusted.
+    """The value of `fast(*args) -> (value, trusted)`, or of `sure(*args)` where it is not trusted."""
+
+    def noted(*args: Any) -> tuple[Array, tuple[Any, Array]]:
+        value, trusted = fast(*args)
+        return value, ((), trusted)
+
+    return with_notes(noted, lambda *args: (sure(*args), ()), *args, fallback=fallback)[0]
+
+
+def with_notes(
+    fast: Callable[..., tuple[Array, tuple[Any, Array]]],
+    sure: Callable[..., tuple[Array, Any]],
+    *args: Any,
+    fallback: Fallback,
+    one_by_one: bool = False,
+) -> tuple[Array, Any]:
+    """The same for `fast(*args) -> (value, (notes, trusted))` and `sure(*args) -> (value, notes)`.
+    The notes are floats without derivatives, such as an error estimate.
 
     The gradient is taken inside each branch. Differentiating through the `cond` would allocate
     the sure route's residuals on every call, and let the fast route's NaNs into the result.
@@ -80,37 +96,37 @@ def with_fallback(
             loop. That pays where it costs many times the fast route.
     """
     if fallback is Fallback.NONE:
-        value, trusted = fast(*args)
-        return jnp.where(trusted, value, jnp.nan)
+        value, (notes, trusted) = fast(*args)
+        return jnp.where(trusted, value, jnp.nan), notes
     leaves, structure = jax.tree.flatten(args)
 
-    def sure_value(leaves: Any) -> Array:
+    def sure_value(leaves: Any) -> tuple[Array, Any]:
         return sure(*structure.unflatten(leaves))
 
     @jax.custom_jvp
-    def evaluate(*leaves: Array) -> Array:
-        value, trusted = fast(*structure.unflatten(leaves))
-        return _unless(trusted, value, sure_value, leaves, one_by_one)
+    def evaluate(*leaves: Array) -> tuple[Array, Any]:
+        value, (notes, trusted) = fast(*structure.unflatten(leaves))
+        return _unless(trusted, (value, notes), sure_value, leaves, one_by_one)
 
-    def differentiate(
-        leaves: tuple[Array, ...], tangents: tuple[Array, ...]
-    ) -> tuple[Array, Array]:
+    def differentiate(leaves: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
 
-        def with_slope(route: Callable[..., Any], leaves: Any, has_aux: bool = False) -> Any:
+        def with_slope(route: Callable[..., Any], leaves: Any) -> Any:
             def at(point: dict[int, Array]) -> Any:
                 return route(*structure.unflatten([point.get(*each) for each in enumerate(leaves)]))
 
-            return jax.value_and_grad(at, has_aux=has_aux)({i: leaves[i] for i in moving})
+            return jax.value_and_grad(at, has_aux=True)({i: leaves[i] for i in moving})
 
-        (value, trusted), slope = with_slope(fast, leaves, has_aux=True)
+        (value, (notes, trusted)), slope = with_slope(fast, leaves)
+        found = value, notes
         if fallback is Fallback.VALUE:
-            value = _unless(trusted, value, sure_value, leaves, one_by_one)
+            found = _unless(trusted, found, sure_value, leaves, one_by_one)
             slope = {i: jnp.where(jnp.isfinite(part), part, 0) for i, part in slope.items()}
         else:
             recompute = partial(with_slope, sure)
-            value, slope = _unless(trusted, (value, slope), recompute, leaves, one_by_one)
-        return value, sum((jnp.sum(slope[i] * tangents[i]) for i in moving), jnp.zeros_like(value))
+            found, slope = _unless(trusted, (found, slope), recompute, leaves, one_by_one)
+        change = sum((jnp.sum(slope[i] * tangents[i]) for i in moving), jnp.zeros_like(value))
+        return found, (change, jax.tree.map(jnp.zeros_like, notes))
 
     evaluate.defjvp(differentiate, symbolic_zeros=True)
     return evaluate(*leaves)

@@ -176,6 +176,6 @@ def test_a_large_tree_is_as_accurate_on_as_few_points():
     summaries = [process._density(each).args[1] for each in (TREE, tree)]
     assert summaries[0].weights.lineage.shape == summaries[1].weights.lineage.shape
 
-    fast = process._density(tree)(fallback=Fallback.NONE, spare=0, error=False)
+    fast = process._density(tree)(fallback=Fallback.NONE, spare=0).value
     exact = EpisodicBirthDeath(3.5, 0.5, age=4.0, rho=0.8).log_prob(tree)
     assert float(fast) == pytest.approx(float(exact), abs=2e-6, rel=0)

@@ -41,6 +41,8 @@ class Density(NamedTuple):
     """An estimate of the value's; 0 if the value is -inf because a rate is not valid."""
     odds: odds.Odds | None
     start: Fate | None
+    spare_used: Array = 0.0
+    """The share of the spare panels that the mesh took."""
 
 
 class _Local(NamedTuple):
@@ -109,7 +111,7 @@ def on_refined_mesh(
         return jnp.where(fixed.is_valid(local.rates), local.error(), 0)
 
     edges = whole_mesh(tree, process.parameters.age, crown=wanted.lineages == 2)
-    edges, complete = mesh.refine(error, edges, tolerance(size) / (2 * size), spare)
+    edges, complete, used = mesh.refine(error, edges, tolerance(size) / (2 * size), spare)
     local = _local(process, edges[:-1], edges[1:], wanted)
     found, logs = _all_but_nodes(process, tree, edges, local, wanted, Wide)
 
@@ -127,7 +129,7 @@ def on_refined_mesh(
         blocks = jax.tree.map(lambda a: jnp.pad(a, (0, -len(a) % BLOCK)).reshape(-1, BLOCK), nodes)
         total, valid = lax.map(jax.checkpoint(over_nodes), blocks)
     error = jnp.where(complete, 2 * size * local.error().sum(), jnp.inf)
-    found = found._replace(value=found.value + total.sum(), error=error)
+    found = found._replace(value=found.value + total.sum(), error=error, spare_used=used)
     return _unless_invalid(found, process.is_valid(local.rates) & valid.all())
 
 

@@ -47,7 +47,7 @@ def on_panels(parameters: Parameters, edges: Array) -> Parameters:
 
 def refine(
     error: Callable[[Array, Array], Array], edges: Array, budget: Array, spare: int
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Halve panels until each one's error is its share of the budget, marching from the present.
 
     Args:
@@ -55,7 +55,7 @@ def refine(
         spare: How many panels may be added. Those not needed have no width.
 
     Returns:
-        The new edges, and whether they reach the start.
+        The new edges, whether they reach the start, and the share of the spare panels in use.
     """
     panels, fixed = len(edges) - 1, lax.stop_gradient(edges)
     room, smallest = panels + spare, 16 * jnp.finfo(edges.dtype).eps
@@ -74,8 +74,9 @@ def refine(
 
     zero, parts = jnp.zeros((), jnp.int32), jnp.zeros(room, edges.dtype)
     state = zero, zero, parts[0], parts[0] + 1, jnp.full(room, panels, jnp.int32), parts
-    _, panel, _, _, whole, parts = lax.while_loop(
+    count, panel, _, _, whole, parts = lax.while_loop(
         lambda state: (state[0] < room) & (state[1] < panels), attempt, state
     )
     widths = jnp.diff(edges, append=edges[-1:])
-    return jnp.concatenate([edges[:1], edges[whole] + parts * widths[whole]]), panel == panels
+    finer = jnp.concatenate([edges[:1], edges[whole] + parts * widths[whole]])
+    return finer, panel == panels, (count - panels) / spare

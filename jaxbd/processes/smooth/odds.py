@@ -114,7 +114,7 @@ def solve(
     cuts = jnp.concatenate([parameters.breaks, knots])
     edges = jnp.asarray(mesh.edges_between(0.0, parameters.age, mesh.OVER_A_TREE, cuts))
     if spare:
-        edges, complete = mesh.refine(error, edges, tolerance, spare)
+        edges, complete, _ = mesh.refine(error, edges, tolerance, spare)
     found, rates = gains_between(process, edges[:-1], edges[1:])
     total = jnp.where(complete & ~jnp.isnan(found.error).any(), found.error.sum(), jnp.inf)
     return accumulate(parameters, edges, found), total, process.is_valid(rates)
