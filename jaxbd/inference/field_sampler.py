@@ -17,7 +17,7 @@ from jaxbd.inference.iteration import (
     Tuning,
     evaluate,
 )
-from jaxbd.inference.kernels.state import FieldPrior, State
+from jaxbd.inference.kernels.state import State
 from jaxbd.inference.start import new_key, starting_states
 from jaxbd.inference.target import Target
 from jaxbd.inference.workers import Workers
@@ -25,8 +25,6 @@ from jaxbd.inference.workers import Workers
 MOST_DENSE_OTHERS = 200
 """Beyond so many parameters outside the fields, they get a diagonal metric and no Hessian."""
 DIFFERENCE_STEP = 1e-6
-LONG, SHORT = 3.5, 1.5
-"""Durations of the ridge step: a short one does where there is no ridge to travel."""
 
 
 class FieldSampler:
@@ -57,28 +55,25 @@ class FieldSampler:
         ]
         self._estimates = list(map(_Estimates, self._targets, states))
         self._tunings: list[Tuning] = []
-        self._duration = LONG
 
     def warm_up(self, iterations: int, report: Callable[[int], None]) -> None:
         """Adapt the metric for most of the way and the step sizes throughout."""
         if not self._tunings:
             self._retune([None] * len(self._chains), 1.0)
-        chunks, self._duration = -(-iterations // CHUNK), LONG
+        chunks = -(-iterations // CHUNK)
         for i in range(chunks):
             latest = self._run(2 * (i * CHUNK + np.arange(CHUNK) + 5.0) ** -0.6)
             if i + 1 < 0.85 * chunks and i % (1 + i // 8) == 0:
                 # Early Hessians come from far off the posterior, so they are forgotten quickly.
                 self._retune([chunk.states for chunk in latest], max(2 / (i + 2), 0.2))
             report(CHUNK)
-        if _others_mix_freely([chunk.states for chunk in latest], self._estimates[0].prior):
-            self._duration = SHORT
 
     def draw(self) -> list[Chunk]:
         """One chunk from every chain, target by target."""
         return self._run(np.zeros(CHUNK))
 
     def _run(self, gains: np.ndarray) -> list[Chunk]:
-        pace = Pace.draw(gains, self._duration, self._random)
+        pace = Pace.draw(gains, self._random)
         calls = zip(self._targets, self._chains, self._tunings, strict=True)
         results = self._workers.map(self._advance, [(*call, pace) for call in calls])
         self._chains = [chain for chain, _ in results]
@@ -150,16 +145,6 @@ def _overlap(visited: Sequence[State | None]) -> bool:
     """Whether, in every coordinate, the chains' means lie within their own spread of each other."""
     paths = np.array([states.position for states in visited if states is not None])
     return len(paths) > 0 and bool(np.all(paths.mean(1).var(0) <= 2 * paths.var(1).mean(0)))
-
-
-def _others_mix_freely(visited: Sequence[State], prior: FieldPrior) -> bool:
-    """Whether there are parameters outside the fields, and none is much autocorrelated."""
-    paths = np.array(
-        [states.position[:, prior.unit.size + len(prior.unit) :] for states in visited]
-    )
-    jumps, spreads = np.mean(np.diff(paths, axis=1) ** 2, 1), paths.var(1)
-    # The ratio is twice one minus the autocorrelation.
-    return paths.size > 0 and bool(np.all(np.mean(jumps / (spreads + 1e-300), 0) > 1.6))
 
 
 def _tuning(estimates: Sequence[_Estimates]) -> Tuning:

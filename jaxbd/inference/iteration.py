@@ -18,9 +18,11 @@ from jaxbd.trees.tree import Array
 
 CHUNK = 50
 BATCH = 32
-COLLAPSED_ACCEPTANCE, RIDGE_ACCEPTANCE, WALK_ACCEPTANCE = 0.6, 0.85, 0.3
+COLLAPSED_ACCEPTANCE, RIDGE_ACCEPTANCE, WALK_ACCEPTANCE = 0.65, 0.85, 0.3
 COLLAPSED_SWEEPS = 2
 """Collapsed steps for each field in one iteration."""
+DURATION = 3.8
+"""Of the ridge step, on average. Half as long halves the ESS on large trees; twice gains little."""
 SLICE_SWEEPS = 10
 """Sweeps of the slice kernel between recorded draws."""
 
@@ -48,11 +50,11 @@ class Pace(NamedTuple):
     duration: Array
 
     @classmethod
-    def draw(cls, gain: np.ndarray, duration: float, random: np.random.Generator) -> Pace:
+    def draw(cls, gain: np.ndarray, random: np.random.Generator) -> Pace:
         # Now and then the ridge's steps are much smaller. Far along a curved ridge the metric fits
         # badly, and a chain with one size would stick there.
-        shrink = np.exp(-1.6 * random.uniform(size=CHUNK) ** 2)
-        return cls(gain, shrink, duration * random.uniform(0.5, 1.5, CHUNK))
+        shrink = np.exp(-1.6 * random.uniform(size=CHUNK) ** 4)
+        return cls(gain, shrink, DURATION * random.uniform(0.5, 1.5, CHUNK))
 
 
 class Chunk(NamedTuple):

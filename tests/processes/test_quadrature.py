@@ -38,7 +38,10 @@ def test_the_value_is_right_whether_or_not_the_rule_suffices(rates, digits):
 def _error_and_bound(parameters, placed):
     lineage = flow.lineage(flow.generator(parameters), flow.passage(parameters, Plain).young, Plain)
     exact, rule = (
-        (nodes.weight * lineage.log_density(nodes.epoch, nodes.offset, Plain)).sum()
+        (
+            nodes.weight
+            * type(lineage)(*(a[nodes.epoch] for a in lineage)).log_density(nodes.offset, Plain)
+        ).sum()
         for nodes in (placed.nodes, placed.cells.points)
     )
     return abs(exact - rule), compression_error(lineage, placed.cells)

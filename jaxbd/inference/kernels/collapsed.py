@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbd.inference.kernels import kalman
+from jaxbd.inference.kernels.loops import open_uniform, to_normal
 from jaxbd.inference.kernels.state import (
     FieldPrior,
     Info,
@@ -20,7 +21,6 @@ from jaxbd.inference.kernels.state import (
     algorithm,
     init,
     metropolis,
-    open_uniform,
 )
 from jaxbd.trees.tree import Array
 
@@ -44,9 +44,8 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         and `noise` the variance of the auxiliary observation: the larger, the bolder the move.
         """
         n, dtype = len(noise), state.position.dtype
-        keys = jax.random.split(rng_key)
-        normal = jax.random.normal(keys[0], (2, n), dtype)
-        uniform = open_uniform(keys[1], 6 * n + 2, dtype)
+        uniform = open_uniform(rng_key, 7 * n, dtype)
+        normal, uniform = to_normal(uniform[: 2 * n]).reshape(2, n), uniform[2 * n :]
 
         def part(vector: Array) -> Array:
             return lax.dynamic_slice_in_dim(vector, field * n, n)
@@ -82,22 +81,23 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
 def _move_scales(
     uniform: Array, chain: kalman.Chain, local: Array, scale: Array, prior: FieldPrior
 ) -> tuple[Array, Array]:
-    """Global, local, global, in a random direction: reversible, as the accept step needs."""
+    """Global then local, or the reverse of both: reversible, as the accept step needs."""
     edges = len(local)
     flip, for_sweep = uniform[0] < 0.5, uniform[1 : 1 + 4 * edges].reshape(4, edges)
-    for_global = uniform[1 + 4 * edges : 7 + 6 * edges].reshape(2, edges + 3)
+    for_global = uniform[1 + 4 * edges :]
 
     def turned(values: Array) -> Array:
         return jnp.where(flip, values[::-1], values)
 
-    local, scale = kalman.move_global(
-        for_global[0], chain, local, scale, prior.horseshoe, prior.jump
-    )
+    def move_global(local: Array, scale: Array) -> tuple[Array, Array]:
+        return kalman.move_global(for_global, chain, local, scale, prior.horseshoe, prior.jump)
+
+    local, scale = lax.cond(flip, lambda *scales: scales, move_global, local, scale)
     heading = jax.tree.map(lambda a, b: jnp.where(flip, a, b), chain.reversed(), chain)
     typical = prior.jump / chain.unit.mean()
     swept = turned(kalman.sweep_local(for_sweep, heading, turned(local), scale, typical))
     local = jnp.where(prior.horseshoe, swept, local)
-    return kalman.move_global(for_global[1], chain, local, scale, prior.horseshoe, prior.jump)
+    return lax.cond(flip, move_global, lambda *scales: scales, local, scale)
 
 
 as_top_level_api = algorithm(build_kernel)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbd.inference.kernels.loops import open_uniform
 from jaxbd.inference.kernels.state import (
     FieldPrior,
     Info,
@@ -15,7 +16,6 @@ from jaxbd.inference.kernels.state import (
     algorithm,
     init,
     metropolis,
-    open_uniform,
 )
 from jaxbd.trees.tree import Array
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
+from jaxbd.inference.kernels.loops import open_uniform
 from jaxbd.inference.kernels.state import (
     FieldPrior,
     Info,
@@ -11,7 +12,6 @@ from jaxbd.inference.kernels.state import (
     State,
     algorithm,
     init,
-    open_uniform,
 )
 from jaxbd.trees.tree import Array
 

@@ -1,14 +1,14 @@
 """A Gaussian chain observed with noise: filtering, smoothing, and moves on its scales with the
-chain integrated out. Everything is O(n). Scans take stacked rows, which XLA compiles to one loop.
-"""
+chain integrated out. Everything is O(n)."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
+from jaxbd.inference.kernels.loops import scan
 from jaxbd.trees.tree import Array
 
 # In units of a field's `jump`: the scales proposed for a real shift, and how often.
@@ -16,6 +16,7 @@ SMALL, LARGE, JUMP_SHARE = 0.02, 5.0, 0.25
 # Scales well above this tend to keep their size when the global scale moves.
 HELD_ABOVE = 0.1
 CANDIDATES, CANDIDATE_SPACING = 8, 0.6
+Pair = tuple[Array, Array]
 
 
 class Chain(NamedTuple):
@@ -44,16 +45,16 @@ def filter_chain(chain: Chain, variances: Array) -> tuple[Array, Array]:
     """Mean and variance of each y[i] given the data up to i. Increment `variances` may have a
     second axis, of alternatives."""
 
-    def step(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        (datum, noise, persistence), variance = row
+    def step(state: Pair, row: tuple[Array, ...]) -> tuple[Pair, Pair]:
+        datum, noise, persistence, variance = row
         mean, spread = persistence * state[0], persistence**2 * state[1] + variance
-        state = jnp.stack(_observe(mean, spread, datum, noise))
+        state = _observe(mean, spread, datum, noise)
         return state, state
 
-    first = jnp.stack([jnp.full(variances.shape[1:], a[0]) for a in (chain.data, chain.noise)])
-    rows = jnp.stack([chain.data[1:], chain.noise[1:], chain.persistence], 1)
-    states = jnp.concatenate([first[None], lax.scan(step, first, (rows, variances))[1]])
-    return states[:, 0], states[:, 1]
+    first = tuple(jnp.full(variances.shape[1:], a[0]) for a in (chain.data, chain.noise))
+    later = scan(step, first, (chain.data[1:], chain.noise[1:], chain.persistence, variances))
+    mean, variance = (jnp.concatenate([a[None], b]) for a, b in zip(first, later, strict=True))
+    return mean, variance
 
 
 def draw_chain(normal: Array, chain: Chain, scales: Array) -> Array:
@@ -73,7 +74,7 @@ def recur(factor: Array, term: Array, *, reverse: bool = False) -> Array:
         value = row[0] * previous + row[1]
         return value, value
 
-    return lax.scan(step, jnp.zeros_like(term[0]), (factor, term), reverse=reverse)[1]
+    return scan(step, jnp.zeros_like(term[0]), (factor, term), reverse=reverse)
 
 
 def move_global(
@@ -99,11 +100,23 @@ def move_global(
     odds_against = jnp.where(
         held, factor + local[:, None] ** 2 / factor, 1 + size[:, None] * factor**2
     )
-    weight = -0.5 * jnp.sum(jnp.log(spread * odds_against**2) + miss**2 / spread, 0)
+    weight = -0.5 * (_sum_of_logs(spread * odds_against**2) + _sum_rows(miss**2 / spread))
     weight -= jnp.log(scale * factor + 1 / (scale * factor))
     cumulative = jnp.cumsum(jnp.exp(weight - weight.max()))
     chosen = factor[jnp.sum(cumulative < uniform[2] * cumulative[-1])]
     return jnp.where(held[:, 0], local / chosen, local), scale * chosen
+
+
+def _sum_rows(values: Array) -> Array:
+    # A product with ones is vectorised on a CPU, and a sum over the first axis is not.
+    return jnp.matmul(jnp.ones(len(values), values.dtype), values, precision="highest")
+
+
+def _sum_of_logs(values: Array) -> Array:
+    """Down the rows. Logarithms cost most of the move, so one serves as many as the range allows."""
+    share = 4 if values.dtype == jnp.float64 else 1
+    groups = jnp.pad(values, ((0, -len(values) % share), (0, 0)), constant_values=1)
+    return _sum_rows(jnp.log(math.prod(jnp.split(groups, share))))
 
 
 def _proposal_over_prior(value: Array, low: Array) -> Array:
@@ -150,7 +163,7 @@ def sweep_local(uniform: Array, chain: Chain, local: Array, scale: Array, jump: 
         (uniform[3] / (1 - uniform[3])).at[-1].set(jnp.inf),
     ]
 
-    def step(state: Array, row: Array) -> tuple[Array, Array]:
+    def step(state: tuple[Array, ...], row: list[Array]) -> tuple[tuple[Array, ...], Array]:
         datum, noise, persistence, unit, mean_after, variance_after = row[:6]
         fresh, fresh_weight, bar, mean_beyond, variance_beyond = row[6:11]
         next_unit, following, following_weight, swap_odds = row[11:]
@@ -177,11 +190,7 @@ def sweep_local(uniform: Array, chain: Chain, local: Array, scale: Array, jump: 
         swap = jnp.exp(misfit - misfit_swapped) * volume / volume_swapped > swap_odds**2
         settled = jnp.where(swap, following, square)
         carried = jnp.where(swap, square, following), jnp.where(swap, weight, following_weight)
-        return jnp.stack(
-            [*_observe(mean, variance + unit * settled, datum, noise), *carried]
-        ), settled
+        return (*_observe(mean, variance + unit * settled, datum, noise), *carried), settled
 
-    first = jnp.stack(
-        [chain.data[0], chain.noise[0], local[0] ** 2, _proposal_over_prior(local[0], low)]
-    )
-    return jnp.sqrt(lax.scan(step, first, jnp.stack(columns, 1))[1])
+    first = chain.data[0], chain.noise[0], local[0] ** 2, _proposal_over_prior(local[0], low)
+    return jnp.sqrt(scan(step, first, columns))

@@ -16,6 +16,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxbd.inference.kernels.kalman import recur
+from jaxbd.inference.kernels.loops import open_uniform, scan, to_normal
 from jaxbd.inference.kernels.state import (
     FieldPrior,
     Info,
@@ -86,8 +87,8 @@ def _factorize(state: State, prior: FieldPrior, diagonal: Array) -> tuple[_Root,
         precision = row[0] + passed
         return row[1] * precision / (1 + row[2] * precision), precision
 
-    rows = jnp.stack([diagonal, persistence**2, tau**2], 1)
-    _, precision = lax.scan(absorb, jnp.zeros((), rows.dtype), rows, reverse=True)
+    rows = diagonal, persistence**2, tau**2
+    precision = scan(absorb, jnp.zeros((), tau.dtype), rows, reverse=True)
     freedom = 1 / (1 + tau**2 * precision)
     scale = jnp.sqrt(jnp.where(persistence > 0, freedom * tau**2, 1 / precision))
     root = _Root(persistence * freedom, scale)
@@ -120,9 +121,9 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         """Integrate for about `duration`, in radians of the metric's own oscillation."""
         root, prior_slope = _factorize(state, prior, curvature.diagonal)
         left, right = _low_rank_root(root.transposed_times(curvature.factor), curvature.signs)
-        keys = jax.random.split(rng_key)
-        kick = jax.random.normal(keys[0], state.position.shape, state.position.dtype)
-        uniform = jax.random.uniform(keys[1], (), state.position.dtype)
+        size = len(state.position)
+        uniform = open_uniform(rng_key, 1 + size + size % 2, state.position.dtype)
+        kick = to_normal(uniform[1:])[:size]
         steps = jnp.minimum(jnp.ceil(duration / (2 * jnp.arctan(step_size / 2))), MAX_STEPS)
         # Shortening the drift so makes leapfrog exact for a Gaussian that matches the metric,
         # wherever its mean: the many directions that only the prior constrains add no error.
@@ -156,7 +157,7 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         moved = state._replace(
             position=state.position + end.shift, logdensity=end.logdensity, logdensity_grad=end.grad
         )
-        return metropolis(uniform, log_ratio, moved, state)
+        return metropolis(uniform[0], log_ratio, moved, state)
 
     return kernel
 

@@ -78,11 +78,6 @@ def metropolis(uniform: Array, log_ratio: Array, proposed: Any, current: Any) ->
     return jax.tree.map(lambda a, b: jnp.where(take, a, b), proposed, current), Info(rate, take)
 
 
-def open_uniform(key: Array, size: int, dtype: Any) -> Array:
-    """Uniform draws that are never 0, so that their logarithms and odds are finite."""
-    return jax.random.uniform(key, (size,), dtype, minval=jnp.finfo(dtype).eps / 4)
-
-
 def algorithm(build_kernel: Callable[[], Callable[..., Any]]) -> Callable[..., SamplingAlgorithm]:
     """The `as_top_level_api` of a move: it fixes the target and the move's own parameters."""
 

@@ -143,8 +143,11 @@ def _serial_terms(
 
 
 def _sum_over(nodes: Nodes, lineage: flow.Lineage, using: Arithmetic) -> Array:
-    offset = select(nodes.weight != 0, nodes.offset, 0)
-    return jnp.sum(nodes.weight * lineage.log_density(nodes.epoch, offset, using))
+    own = flow.Lineage(*(part[nodes.epoch] for part in lineage))
+    weights, offsets = jnp.atleast_2d(nodes.weight, select(nodes.weight != 0, nodes.offset, 0))
+    # Row by row: the gradient of a broadcast is a sum that XLA does not vectorise on a CPU.
+    rows = zip(weights, offsets, strict=True)
+    return jnp.sum(sum(weight * own.log_density(offset, using) for weight, offset in rows))
 
 
 def _sum_in_blocks(nodes: Nodes, lineage: flow.Lineage) -> Array:

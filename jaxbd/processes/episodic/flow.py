@@ -151,9 +151,9 @@ class Lineage(NamedTuple):
     rate: Array
     a_plus_rate: Number
 
-    def log_density(self, epoch: Array, offset: Array, using: Arithmetic) -> Array:
-        """log D from the young edge of `epoch` to `offset` before it."""
-        a_squared, a, rate, a_plus_rate = (part[epoch] for part in self)
+    def log_density(self, offset: Array, using: Arithmetic) -> Array:
+        """log D from each young edge to `offset` before it."""
+        a_squared, a, rate, a_plus_rate = self
         near, base, slope, scale = hyperbolic(a_squared, a, offset, using)
         return -2 * (scale + using.log(base + select(near, using.lift(rate), a_plus_rate) * slope))
 
