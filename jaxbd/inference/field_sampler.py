@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from scipy.special import expit
 
 from jaxbd.inference import curvature
 from jaxbd.inference.iteration import (
@@ -15,16 +16,17 @@ from jaxbd.inference.iteration import (
     Chunk,
     Pace,
     Tuning,
-    evaluate,
 )
 from jaxbd.inference.kernels.state import State
-from jaxbd.inference.start import new_key, starting_states
+from jaxbd.inference.start import evaluate_all, new_key, starting_states, typical_events
 from jaxbd.inference.target import Target
 from jaxbd.inference.workers import Workers
 
 MOST_DENSE_OTHERS = 200
 """Beyond so many parameters outside the fields, they get a diagonal metric and no Hessian."""
 DIFFERENCE_STEP = 1e-6
+MOST_EVENT_WEIGHT = 0.3
+"""Among the places at which an event is proposed: of a promising one, and of all others."""
 
 
 class FieldSampler:
@@ -55,6 +57,7 @@ class FieldSampler:
         ]
         self._estimates = list(map(_Estimates, self._targets, states))
         self._tunings: list[Tuning] = []
+        self._promise = np.zeros((len(states), len(states[0].events)))
 
     def warm_up(self, iterations: int, report: Callable[[int], None]) -> None:
         """Adapt the metric for most of the way and the step sizes throughout."""
@@ -83,13 +86,34 @@ class FieldSampler:
         news = zip(self._hessians(), visited, strict=True)
         for estimates, (hessian, states) in zip(self._estimates, news, strict=True):
             estimates.update(hessian, states, weight)
+        # Fields can grow to mimic an event and so hide it. What any chain ever saw is kept.
+        self._promise = np.fmax(self._promise, self._event_chances())
         self._tunings = []
         for first in range(0, len(self._chains), self._per_target):
             own = slice(first, first + self._per_target)
+            weights = np.minimum(self._promise[own].max(0), MOST_EVENT_WEIGHT)
+            weights += MOST_EVENT_WEIGHT / max(len(weights), 1)
             if _overlap(visited[own]):
-                self._tunings += [_tuning(self._estimates[own])] * self._per_target
+                shapes = [_shapes(self._estimates[own])] * self._per_target
             else:
-                self._tunings += [_tuning([estimates]) for estimates in self._estimates[own]]
+                shapes = [_shapes([estimates]) for estimates in self._estimates[own]]
+            self._tunings += [Tuning(each, weights) for each in shapes]
+
+    def _event_chances(self) -> np.ndarray:
+        """For each chain and place, about the chance of an event there, given all else."""
+        states, places = [chain.state for chain in self._chains], self._promise.shape[1]
+        values = np.zeros((len(states), places + BATCH))
+        for first in range(0, places, BATCH):
+            flipped = np.eye(BATCH, places, first, bool)
+            calls = [
+                (target, at.position, np.where(flipped, (at.events == 0) * size, at.events))
+                for target, at in zip(self._targets, states, strict=True)
+                for size in [typical_events(target)]
+            ]
+            values[:, first : first + BATCH] = [v for v, _ in evaluate_all(self._workers, calls)]
+        gains = values[:, :places] - [[state.logdensity] for state in states]
+        gains *= [np.where(state.events > 0, -1, 1) for state in states]
+        return expit(gains + [target.event_prior.log_odds for target in self._targets])
 
     def _hessians(self) -> list[np.ndarray]:
         """Minus the Hessian where each chain stands, by forward differences of the gradient."""
@@ -102,7 +126,7 @@ class FieldSampler:
                 (target, chain.state.position + shifts, chain.state.events)
                 for target, chain in zip(self._targets, self._chains, strict=True)
             ]
-            rows.append(np.stack([g[:, :dense] for _, g in self._workers.map(evaluate, calls)]))
+            rows.append(np.stack([g[:, :dense] for _, g in evaluate_all(self._workers, calls)]))
         grads = np.concatenate(rows, 1)
         return list((grads[:, :1] - grads[:, 1 : dense + 1]) / DIFFERENCE_STEP)
 
@@ -118,7 +142,6 @@ class _Estimates:
         self.rest = np.ones(size - dense)
         self.variances = np.ones(size)
         self.squared_scales = (0.02 * self.prior.jump[:, None]) ** 2 * np.ones_like(self.prior.unit)
-        self.occupancy = np.zeros(len(state.events))
 
     def update(self, hessian: np.ndarray, states: State | None, weight: float) -> None:
         def blend(old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -133,7 +156,6 @@ class _Estimates:
         scales = self.prior.scales(states).clip(1e-3 * jump, jump)
         self.squared_scales = blend(self.squared_scales, np.mean(scales**2, 0))
         self.variances = blend(self.variances, states.position.var(0))
-        self.occupancy = blend(self.occupancy, np.mean(states.events > 0, 0))
         # For a Gaussian both 1 / variance and the mean squared gradient are the precision; their
         # geometric mean is good even while the chains still move too little.
         dense = len(self.hessian)
@@ -147,12 +169,11 @@ def _overlap(visited: Sequence[State | None]) -> bool:
     return len(paths) > 0 and bool(np.all(paths.mean(1).var(0) <= 2 * paths.var(1).mean(0)))
 
 
-def _tuning(estimates: Sequence[_Estimates]) -> Tuning:
+def _shapes(estimates: Sequence[_Estimates]) -> curvature.Shapes:
     def mean(name: str) -> np.ndarray:
         return np.mean([getattr(one, name) for one in estimates], 0)
 
-    scales, occupancy = np.sqrt(mean("squared_scales")), mean("occupancy")
-    shapes = curvature.shapes(
+    scales = np.sqrt(mean("squared_scales"))
+    return curvature.shapes(
         mean("hessian"), mean("rest"), estimates[0].prior, scales, mean("variances")
     )
-    return Tuning(shapes, event_weights=1 / max(len(occupancy), 1) + np.minimum(occupancy, 0.2))

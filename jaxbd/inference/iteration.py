@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxbd.inference.curvature import Shapes
 from jaxbd.inference.kernels import collapsed, events, gibbs, ridge, slice
+from jaxbd.inference.kernels.loops import open_uniform
 from jaxbd.inference.kernels.state import State
 from jaxbd.inference.target import Target
 from jaxbd.trees.tree import Array
@@ -23,6 +24,8 @@ COLLAPSED_SWEEPS = 2
 """Collapsed steps for each field in one iteration."""
 DURATION = 3.8
 """Of the ridge step, on average. Half as long halves the ESS on large trees; twice gains little."""
+SWITCH_DURATION = 6.3
+"""A Gaussian follows a steady pull without loss if that lasts one whole oscillation."""
 SLICE_SWEEPS = 10
 """Sweeps of the slice kernel between recorded draws."""
 
@@ -89,22 +92,37 @@ def collapsed_chunk(
             log_noise = chain.log_noise.at[field].add(change).clip(-25, 8)
             return chain._replace(state=state, log_noise=log_noise)
 
-        if fields:
-            chain = lax.fori_loop(0, fields * COLLAPSED_SWEEPS, move_field, chain)
-        accepted = jnp.ones_like(pace.gain)
-        if chain.state.position.size:
+        def move_on_ridge(state: State, turn: Array) -> tuple[State, Array]:
+            """The second turn also proposes a change of events."""
+            own = jax.random.split(jax.random.fold_in(keys[2], turn))
+            switch = None
+            if state.events.size:
+                uniform = open_uniform(own[1], 3, state.events.dtype)
+                new, log_odds = events.propose(
+                    uniform, state.events, target.event_prior, tuning.event_weights
+                )
+                changes = (turn == 1) & (log_odds > -jnp.inf)
+                switch = jnp.where(changes, new, state.events), jnp.where(changes, log_odds, 0)
             state, info = ridge.build_kernel()(
-                keys[2],
-                chain.state,
+                own[0],
+                state,
                 *given,
                 curvature=shapes.ridge,
                 step_size=jnp.exp(chain.log_step_size) * pace.shrink,
-                duration=pace.duration,
+                duration=pace.duration * (1 + turn * (SWITCH_DURATION / DURATION - 1)),
+                switch=switch,
             )
-            chain, accepted = chain._replace(state=state), info.acceptance_rate
+            return state, info.acceptance_rate
+
+        if fields:
+            chain = lax.fori_loop(0, fields * COLLAPSED_SWEEPS, move_field, chain)
+        state, accepted = chain.state, jnp.ones_like(pace.gain)
+        if state.position.size:
+            state, rates = lax.scan(move_on_ridge, state, jnp.arange(1 + bool(state.events.size)))
+            accepted = rates[0]
         log_size = chain.log_step_size + pace.gain * (accepted - RIDGE_ACCEPTANCE)
         log_size = log_size.clip(-15, jnp.log(ridge.MAX_STEP_SIZE))
-        state = _move_scales_and_events(keys[3], chain.state, target, tuning)
+        state = _move_scales_and_events(keys[3], state, target, tuning)
         return chain._replace(state=state, key=keys[0], log_step_size=log_size), accepted
 
     return _record(iterate, target, chain, pace)
@@ -160,7 +178,7 @@ def _record(
 def evaluate(target: Target, positions: Array, events: Array) -> tuple[Array, Array]:
     """Log densities and gradients. Finite differences of these are the Hessian, which saves
     compiling second derivatives."""
-    return lax.map(lambda position: target.value_and_grad(position, events), positions)
+    return lax.map(lambda point: target.value_and_grad(*point), (positions, events))
 
 
 def candidates(target: Target, key: Array, from_prior: Array) -> Array:

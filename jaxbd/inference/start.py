@@ -1,6 +1,7 @@
 """Valid, dispersed starting points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,12 +29,12 @@ def starting_states(
     states: dict[int, State] = {}
     for attempt in range(ROUNDS):
         from_prior = np.bool_(attempt % 2 == 0)
-        events = [_events(target, on=attempt % 4 >= 2) for target in targets]
+        events = [(attempt % 4 >= 2) * typical_events(target) for target in targets]
         calls = [
             (target, new_key(seed), from_prior) for target, seed in zip(targets, seeds, strict=True)
         ]
         positions = workers.map(candidates, calls)
-        results = workers.map(evaluate, list(zip(targets, positions, events, strict=True)))
+        results = evaluate_all(workers, zip(targets, positions, events, strict=True))
         for i, (values, grads) in enumerate(results):
             valid = (
                 np.isfinite(values) & np.isfinite(grads).all(1) & np.isfinite(positions[i]).all(1)
@@ -68,7 +69,7 @@ def _climb(
             for target, state, seed in zip(targets, states, seeds, strict=True)
         ]
         climbed = False
-        for i, (values, grads) in enumerate(workers.map(evaluate, calls)):
+        for i, (values, grads) in enumerate(evaluate_all(workers, calls)):
             best = np.argmax(np.where(np.isfinite(values + grads.sum(1)), values, -np.inf))
             if states[i].logdensity + WORTH_CLIMBING < values[best] < np.inf:
                 climbed = True
@@ -89,11 +90,21 @@ def _uphill_steps(state: State, target: Target, seed: np.random.Generator) -> np
     return np.hstack([(of_levels[..., None] * levels).reshape(BATCH, -1), of_others])
 
 
+def evaluate_all(workers: Workers, calls: Iterable[tuple[Target, Any, Any]]) -> list[Any]:
+    """`evaluate` for each chain. Either its positions or its events may be one for the batch."""
+
+    def batch(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, (BATCH, values.shape[-1]))
+
+    return workers.map(evaluate, [(target, *map(batch, point)) for target, *point in calls])
+
+
 def new_key(seed: np.random.Generator) -> np.ndarray:
     """The raw data of a JAX key, which can cross to the host and back."""
     return seed.integers(2**32, size=2, dtype=np.uint32)
 
 
-def _events(target: Target, *, on: bool) -> np.ndarray:
+def typical_events(target: Target) -> np.ndarray:
+    """Every event on, at its prior mean."""
     alpha, beta = np.asarray(target.event_prior.alpha), np.asarray(target.event_prior.beta)
-    return on * alpha / (alpha + beta)
+    return alpha / (alpha + beta)

@@ -1,9 +1,11 @@
 """`jaxbd.sample` on models without trees, whose posteriors are known exactly."""
 
 import warnings
+from contextlib import nullcontext
 from functools import cache, partial
 
 import arviz
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -14,7 +16,7 @@ from scipy.special import logsumexp
 
 import jaxbd
 from jaxbd.inference import workers
-from jaxbd.inference.kernels import kalman
+from jaxbd.inference.kernels import kalman, ridge
 
 ZETA = 0.05
 COUNTS = np.array([2.0, 1.0, 3.0, 14.0, 11.0, 16.0])
@@ -140,6 +142,26 @@ def test_events_have_their_exact_posterior():
         total = slab.sum() + 0.75 * stats.norm.pdf(seen, 0, 0.2)
         assert_probability(sizes[..., place] > 0, slab.sum() / total)
     assert_probability(sizes[..., 3] > 0.3, slab[grid > 0.3].sum() / total, 1e-3)
+
+
+def mimicked_events():
+    sizes = jaxbd.mass_extinctions("x", 2, expected=0.5, size=dist.Beta(3.0, 2.0))
+    shift = numpyro.sample("shift", dist.Normal(0.0, 0.4).expand([2]).to_event(1))
+    numpyro.sample("seen", dist.Normal(shift - jnp.log1p(-sizes), 0.02), obs=np.array([0.6, 1.0]))
+
+
+@pytest.mark.parametrize("irreversible", [False, True], ids=["as it is", "with a planted error"])
+def test_an_event_trades_places_with_a_parameter_that_mimics_it(irreversible, monkeypatch):
+    if irreversible:
+        between = ridge._between
+        monkeypatch.setattr(ridge, "_between", lambda old, new, share: between(old, new, share**4))
+        monkeypatch.setattr(workers, "_jitted", lambda function, _: jax.jit(partial(function)))
+    on = jaxbd.sample(mimicked_events, min_ess=3000)["posterior"]["x"].values > 0
+    grid, noise = (np.arange(4000) + 0.5) / 4000, stats.norm(0, np.hypot(0.4, 0.02))
+    with pytest.raises(AssertionError) if irreversible else nullcontext():
+        for place, seen in enumerate([0.6, 1.0]):
+            slab = 0.25 * np.mean(stats.beta.pdf(grid, 3, 2) * noise.pdf(seen + np.log1p(-grid)))
+            assert_probability(on[..., place], slab / (slab + 0.75 * noise.pdf(seen)))
 
 
 def regression(scales):

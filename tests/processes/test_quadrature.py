@@ -7,7 +7,7 @@ import pytest
 from jaxbd import EpisodicBirthDeath, Tree
 from jaxbd.processes.arithmetic import Plain
 from jaxbd.processes.episodic import flow
-from jaxbd.processes.episodic.density import COMPRESSION_TOLERANCE, compression_error
+from jaxbd.processes.episodic.density import COMPRESSION_TOLERANCE, _sum_over, compression_error
 from jaxbd.processes.episodic.quadrature import compress
 from jaxbd.processes.episodic.tally import tally
 
@@ -38,11 +38,7 @@ def test_the_value_is_right_whether_or_not_the_rule_suffices(rates, digits):
 def _error_and_bound(parameters, placed):
     lineage = flow.lineage(flow.generator(parameters), flow.passage(parameters, Plain).young, Plain)
     exact, rule = (
-        (
-            nodes.weight
-            * type(lineage)(*(a[nodes.epoch] for a in lineage)).log_density(nodes.offset, Plain)
-        ).sum()
-        for nodes in (placed.nodes, placed.cells.points)
+        _sum_over(nodes, lineage, Plain) for nodes in (placed.nodes, placed.cells.points)
     )
     return abs(exact - rule), compression_error(lineage, placed.cells)
 

@@ -19,7 +19,7 @@ from jaxbd.inference.kernels.state import (
 )
 from jaxbd.trees.tree import Array
 
-__all__ = ["EventPrior", "as_top_level_api", "build_kernel", "init"]
+__all__ = ["EventPrior", "as_top_level_api", "build_kernel", "init", "propose"]
 
 REACH = 3
 """The most places by which one move shifts an event."""
@@ -52,7 +52,7 @@ def _proposal(prior: EventPrior) -> tuple[Array, Array]:
     return jnp.log(prior.alpha / prior.beta), 0.6 * jnp.sqrt(variance)
 
 
-def _propose(
+def propose(
     uniform: Array, events: Array, prior: EventPrior, weights: Array
 ) -> tuple[Array, Array]:
     """New events, and their log prior ratio with the Hastings term."""
@@ -95,13 +95,13 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         *,
         event_prior: EventPrior,
         weights: Array,
-        moves: int = 8,
+        moves: int = 4,
     ) -> tuple[State, Info]:
         """Make `moves` moves. Additions are tried at each place in proportion to `weights`."""
 
         def move(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], Info]:
             events, value = carry
-            proposed, log_ratio = _propose(uniform, events, event_prior, weights)
+            proposed, log_ratio = propose(uniform, events, event_prior, weights)
             new = logdensity_fn(state.position, proposed)
             return metropolis(uniform[3], new - value + log_ratio, (proposed, new), carry)
 

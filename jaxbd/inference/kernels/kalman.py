@@ -113,7 +113,7 @@ def _sum_rows(values: Array) -> Array:
 
 
 def _sum_of_logs(values: Array) -> Array:
-    """Down the rows. Logarithms cost most of the move, so one serves as many as the range allows."""
+    """Down the rows. Logarithms cost most of the move, so each serves several rows."""
     share = 4 if values.dtype == jnp.float64 else 1
     groups = jnp.pad(values, ((0, -len(values) % share), (0, 0)), constant_values=1)
     return _sum_rows(jnp.log(math.prod(jnp.split(groups, share))))

@@ -107,6 +107,12 @@ def _low_rank_root(factor: Array, signs: Array) -> tuple[Array, Array]:
     return (solve_triangular(inner, identity, lower=True) - identity) @ basis, basis
 
 
+def _between(old: Array, new: Array, share: Array) -> Array:
+    """Even in the log chance of escaping each event, which is what a rate can mimic."""
+    partial = -jnp.expm1((1 - share) * jnp.log1p(-old) + share * jnp.log1p(-new))
+    return jnp.where((share == 1) | (old == new), new, partial)
+
+
 def build_kernel() -> Callable[..., tuple[State, Info]]:
     def kernel(
         rng_key: Array,
@@ -117,8 +123,14 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         curvature: Curvature,
         step_size: Array,
         duration: Array = 1.5,
+        switch: tuple[Array, Array] | None = None,
     ) -> tuple[State, Info]:
-        """Integrate for about `duration`, in radians of the metric's own oscillation."""
+        """Integrate for about `duration`, in radians of the metric's own oscillation.
+
+        `switch` proposes other events, with their log prior and Hastings ratio. They fade in along
+        the path, so that fields which stood in for an event have time to give way to it.
+        """
+        new_events, log_odds = switch or (state.events, 0.0)
         root, prior_slope = _factorize(state, prior, curvature.diagonal)
         left, right = _low_rank_root(root.transposed_times(curvature.factor), curvature.signs)
         size = len(state.position)
@@ -137,7 +149,8 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
             momentum = path.momentum + step_size / 2 * path.force
             z = path.z + drift * (momentum + (right @ momentum) @ left)
             shift = root.times(z)
-            value, grad = jax.value_and_grad(logdensity_fn)(state.position + shift, state.events)
+            events = _between(state.events, new_events, (path.steps + 1) / steps)
+            value, grad = jax.value_and_grad(logdensity_fn)(state.position + shift, events)
             pushed = force(z, shift, grad)
             momentum += step_size / 2 * pushed
             prior_gain = z * (prior_slope - z / 2) + curvature.diagonal * shift**2 / 2
@@ -153,9 +166,12 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         start = _Path(none, zero, kick, pushed, zero, *state[-2:], none, jnp.stack([none, none]))
         end = lax.while_loop(going, leap, start)
         # The energy's range is the same along the reversed path, so giving up on it is reversible.
-        log_ratio = jnp.where(end.extremes.sum() >= DIVERGENCE, -jnp.inf, end.log_ratio)
+        log_ratio = jnp.where(end.extremes.sum() >= DIVERGENCE, -jnp.inf, end.log_ratio + log_odds)
         moved = state._replace(
-            position=state.position + end.shift, logdensity=end.logdensity, logdensity_grad=end.grad
+            position=state.position + end.shift,
+            events=new_events,
+            logdensity=end.logdensity,
+            logdensity_grad=end.grad,
         )
         return metropolis(uniform[0], log_ratio, moved, state)
 
