@@ -39,17 +39,20 @@ class with_capacity(Messenger):
     """
 
     def __init__(self, fn: Callable[..., Any] | None, capacity: int) -> None:
-        self.capacity = _checked(capacity)
+        self.capacity = checked_capacity(capacity)
         super().__init__(fn)
 
     def process_message(self, msg: dict[str, Any]) -> None:
         def is_process(part: Any) -> bool:
-            return hasattr(part, "capacity")
+            return hasattr(part, "capacity") or hasattr(part, "max_nodes")
 
         def resized(part: Any) -> Any:
             if is_process(part):
                 part = copy.copy(part)
-                part.capacity = self.capacity
+                # Where the capacity is a carrying capacity, the nodes go by another name.
+                setattr(
+                    part, "max_nodes" if hasattr(part, "max_nodes") else "capacity", self.capacity
+                )
             return part
 
         # Plates and masks wrap the distribution, so look inside it.
@@ -75,7 +78,7 @@ class Simulator:
     def __init__(self, parameters: Parameters, design: Design, capacity: int | None = None) -> None:
         self.design, self.dtype = design, parameters.age.dtype
         self.tables = _prepare(parameters, design)
-        self.capacity = None if capacity is None else _checked(capacity)
+        self.capacity = None if capacity is None else checked_capacity(capacity)
         if capacity is None and design.tips and not parameters.samples_the_past():
             self.capacity = 2 * design.tips - 1
 
@@ -122,7 +125,7 @@ class Simulator:
             drawn += group[0].size
             yield group
         if drawn < count:
-            raise _runaway(f"{count - drawn} of {count} trees grew past {MAX_NODES:,} nodes")
+            raise runaway(f"{count - drawn} of {count} trees grew past {MAX_NODES:,} nodes")
 
     def first_capacity(self, count: int) -> int:
         """A capacity that `count` trees will seldom outgrow. It refuses a runaway process."""
@@ -130,7 +133,7 @@ class Simulator:
         log_samples = log_samples.max(initial=0, where=~np.isnan(log_samples))
         if log_samples > np.log(MAX_NODES / 4):
             digits = log_samples / np.log(10)
-            raise _runaway(f"A tree from this process has about 10^{digits:.1f} samples")
+            raise runaway(f"A tree from this process has about 10^{digits:.1f} samples")
         if self.tables.fossils and np.any(self.tables.fossils.too_slow & self.tables.possible):
             raise InputError(
                 f"The rates are too high for this age to draw fossil trees under condition="
@@ -189,7 +192,7 @@ def flat_parameters(
     return Parameters(*map(flat, Parameters._fields, process._parameters()))
 
 
-def _runaway(finding: str) -> InputError:
+def runaway(finding: str) -> InputError:
     return InputError(
         f"{finding}, which is too many to simulate. Lower birth - death, age or the sampling, and "
         "check that the rates and the age are in the same unit of time."
@@ -212,7 +215,7 @@ def design_of(process: Any, default_tips: int | None = None) -> Design:
     return Design(options.lineages, options.condition, tips, unseen, options.unknown_origin)
 
 
-def _checked(capacity: int) -> int:
+def checked_capacity(capacity: int) -> int:
     if not (isinstance(capacity, int | np.integer) and 1 <= capacity <= MAX_NODES):
         raise InputError(f"capacity={capacity!r} must be a whole number from 1 to {MAX_NODES:,}.")
     return int(capacity)

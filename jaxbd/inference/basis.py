@@ -54,14 +54,14 @@ def basis_of(site: Mapping[str, Any]) -> Basis:
     if option("diversified_from"):
         terms.append(f"diversified from {option('diversified_from')}")
     if site["scale"] is not None:
-        terms.append(f"scaled by {_digest(site['scale'])}")
+        terms.append(f"scaled by {digest_of(site['scale'])}")
     wrapper = site["fn"]
     while wrapper is not process:
         if isinstance(wrapper, dist.MaskedDistribution):
-            terms.append(f"masked by {_digest(wrapper._mask)}")
+            terms.append(f"masked by {digest_of(wrapper._mask)}")
         wrapper = wrapper.base_dist
     return Basis(
-        _digest(value),
+        digest_of(value),
         ", ".join(str(part) for part in (option("start"), condition) if part),
         ", ".join(term for term in terms if term),
     )
@@ -98,7 +98,7 @@ def _is_absent(rate: Any) -> bool:
     return rate is None or not (callable(rate) or is_traced(rate) or np.any(rate))
 
 
-def _digest(value: Any) -> str:
+def digest_of(value: Any) -> str:
     if is_traced(value):
         return "a value that the model computes"
     digest = hashlib.sha256()
@@ -106,6 +106,8 @@ def _digest(value: Any) -> str:
         if isinstance(leaf, Tree):
             kinds = Kind.BRANCHING, Kind.EXTANT, Kind.SERIAL, Kind.ANCESTOR
             parts = [np.sort(t.ages[t.kinds == kind]) for t in leaf.unstack() for kind in kinds]
+            if leaf.states is not None:  # Traits make the topology count.
+                parts += [np.asarray(leaf.states), np.asarray(leaf.parents)]
         else:
             parts = [np.asarray(leaf)]
         for part in parts:

@@ -7,7 +7,7 @@ and a maximum there is a smooth one. A parameter between two bounds is treated s
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,8 @@ _NEAREST = 1e-12
 
 
 class Chart(NamedTuple):
-    surface: Surface
+    surface: Any
+    """A `Surface`, or None if only the coordinates are needed."""
     bounded: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
@@ -45,11 +46,14 @@ class Chart(NamedTuple):
         self, points: np.ndarray, members: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         found = self.surface.evaluate(self.position(points), members)
+        return found.log_likelihood, self.slopes(points, found.likelihood_grad)
+
+    def slopes(self, points: np.ndarray, grads: np.ndarray) -> np.ndarray:
+        """Gradients in the chart's coordinates, from those in the unconstrained ones."""
         sine = np.sin(2 * points)
         folded = np.divide(4, sine, out=np.zeros_like(sine), where=np.abs(sine) > 2 * _NEAREST)
-        stretch = np.where(self.bounded, folded, self.spread * np.cosh(points))
         with np.errstate(invalid="ignore", over="ignore"):
-            return found.log_likelihood, found.likelihood_grad * stretch
+            return grads * np.where(self.bounded, folded, self.spread * np.cosh(points))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Every number of every site, a row a point."""

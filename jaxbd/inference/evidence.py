@@ -16,7 +16,6 @@ from scipy.special import logsumexp
 
 from jaxbd.errors import ConvergenceWarning, InputError
 from jaxbd.inference import tempering
-from jaxbd.inference.audit import audit
 from jaxbd.inference.basis import Basis
 from jaxbd.inference.sample import check_counts
 from jaxbd.inference.surface import Surface
@@ -89,9 +88,9 @@ def evidence(
     check_counts(FEWEST_RUNS, max_runs=max_runs)
     if not max_error > 0:
         raise InputError(f"max_error must be positive, not {max_error!r}.")
-    began, random, bound = time.process_time(), np.random.default_rng(seed), partial(model, *args)
+    began, random = time.process_time(), np.random.default_rng(seed)
     with jax.enable_x64(True):
-        surface = Surface(bound, params=False)
+        surface = Surface(partial(model, *args), params=False)
         for name, unknown in surface.unknowns.items():
             if not unknown.proper:
                 raise InputError(
@@ -112,7 +111,7 @@ def evidence(
                 # Large strides, because stopping at the first low error would favour low errors.
                 goal = min(max_runs, int(runs * max(2, 1.2 * (error / max_error) ** 2)))
         draws = surface.sites(posterior.position)
-        within_limits = not surface.needs_audit or audit(bound, draws)
+        within_limits = surface.is_within_limits(posterior.position)
     if error > max_error or not trusted:
         doubt = "" if trusted else " A few runs carry the mean, so it is probably too low."
         warnings.warn(

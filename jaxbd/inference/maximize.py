@@ -14,7 +14,6 @@ import jax
 import numpy as np
 
 from jaxbd.errors import ConvergenceWarning, InputError
-from jaxbd.inference.audit import audit
 from jaxbd.inference.basis import Basis
 from jaxbd.inference.chart import Chart, flatten
 from jaxbd.inference.climb import Climber, Summits
@@ -116,9 +115,9 @@ def maximize(
     check_counts(0, seed=seed)
     check_counts(1, starts=starts, sample_size=sample_size)
     check_level(level)
-    began, climb, bound = time.process_time(), Climber(), partial(model, *args)
+    began, climb = time.process_time(), Climber()
     with jax.enable_x64(True):
-        surface = Surface(bound, params=True)
+        surface = Surface(partial(model, *args), params=True)
         chart, draws, summits = _search(surface, climb, np.random.default_rng(seed), 1, starts)
         typical, heights = surface.sites(draws), summits.value
         shapes = {name: values.shape[1:] for name, values in typical.items()}
@@ -138,9 +137,7 @@ def maximize(
         errors = standard_errors(information(chart, point)[np.ix_(free, free)], slopes[free])
         estimates = chart.exact_values(point[None], on_boundary)[0]
         held = _held(chart, point, on_boundary, estimates, errors)
-        within_limits = not surface.needs_audit or audit(
-            bound, surface.sites(chart.position(np.vstack([point, visited])))
-        )
+        within_limits = surface.is_within_limits(chart.position(np.vstack([point, visited])))
     agreeing = max(1, int(np.sum(heights > height - SAME_HEIGHT)))
     _warn(bool(best.converged), alone=agreeing == 1 < starts, profiled=not np.isnan(ends).any())
     compiling = surface.compile_seconds + climb.compile_seconds
@@ -185,8 +182,9 @@ def maximize_each(
         chart, _, summits = _search(surface, Climber(), np.random.default_rng(seed), count, starts)
         members = np.arange(count)
         best = members * starts + summits.value.reshape(count, starts).argmax(1)
-        estimates = surface.sites(chart.position(summits.position[best]), members)
-    return Maxima(estimates, summits.value[best], summits.converged[best])
+        positions = chart.position(summits.position[best])
+        converged = summits.converged[best] & (surface.evaluate(positions, members).doubt <= 1)
+        return Maxima(surface.sites(positions, members), summits.value[best], converged)
 
 
 def check_level(level: float | None) -> None:

@@ -24,6 +24,7 @@ from numpyro.primitives import Messenger
 
 from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
+from jaxbd.inference.audit import audit
 from jaxbd.inference.basis import basis_of, count_observations
 from jaxbd.inference.layout import base_distribution, is_latent
 from jaxbd.priors import tags
@@ -55,6 +56,8 @@ class Points(NamedTuple):
     likelihood_grad: np.ndarray
     log_prior: np.ndarray
     prior_grad: np.ndarray
+    doubt: np.ndarray
+    """Above 1 where a density is near its numerical limits; see `audit`."""
 
 
 class Surface:
@@ -105,6 +108,14 @@ class Surface:
         """From the prior. Where there is none to draw from, the spread is 2 about the start."""
         return self._map("draw", random.integers(2**32, size=(count, 2), dtype=np.uint32), members)
 
+    def is_within_limits(self, positions: np.ndarray) -> bool:
+        """`audit` at these points. A density that reports its own doubt is asked only if that
+        is high, which spares compiling it again."""
+        if self._always_audited or np.any(self.evaluate(positions).doubt > 1):
+            sites = self.sites(positions)
+            return audit(self._model, {name: sites[name] for name in self.unknowns})
+        return True
+
     def flags(self, name: str) -> np.ndarray:
         """A field of `Unknown`, for each coordinate."""
         each = self.unknowns.values()
@@ -149,25 +160,29 @@ class Surface:
         observed = [site for site in sites.values() if _is_observed(site)]
         self.basis = tuple(sorted(map(basis_of, observed)))
         self.observations = sum(map(count_observations, observed))
-        self.needs_audit = any(hasattr(base_distribution(site["fn"]), "audit") for site in observed)
+        processes = [base_distribution(site["fn"]) for site in observed]
+        self._always_audited = any(
+            hasattr(p, "audit") and not hasattr(p, "log_prob_and_doubt") for p in processes
+        )
         # Data that the model prepares with jax.numpy stay concrete only if those calls run at once.
         self._eagerly |= not data and any(
-            is_traced(site["value"], getattr(base_distribution(site["fn"]), "breaks", None))
-            for site in observed
+            is_traced(site["value"], getattr(process, "breaks", None))
+            for site, process in zip(observed, processes, strict=True)
         )
 
     def _densities(self, position: Array, *data: Any) -> tuple[Array, ...]:
-        def likelihood(position: Array) -> Array:
+        def likelihood(position: Array) -> tuple[Array, Array]:
             sites, _ = self._at(position, data)
             with gradients_only_guide():
-                return sum(_log_prob(site) for site in sites.values() if _is_observed(site))
+                terms = [_with_doubt(site) for site in sites.values() if _is_observed(site)]
+            return sum(value for value, _ in terms), jnp.max(jnp.array([d for _, d in terms]))
 
         def prior(position: Array) -> Array:
             return self._at(position, data)[1].log_prior()
 
-        value, grad = jax.value_and_grad(likelihood)(position)
+        (value, doubt), grad = jax.value_and_grad(likelihood, has_aux=True)(position)
         value = jnp.where(value < jnp.inf, value, -jnp.inf)
-        return value, grad, *jax.value_and_grad(prior)(position)
+        return value, grad, *jax.value_and_grad(prior)(position), doubt
 
     def _sites(self, position: Array, *data: Any) -> dict[str, Array]:
         return {
@@ -290,6 +305,14 @@ def _is_observed(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and site["is_observed"]
 
 
-def _log_prob(site: dict[str, Any]) -> Array:
-    terms = site["fn"].log_prob(site["value"])
+def _with_doubt(site: dict[str, Any]) -> tuple[Array, Array]:
+    process = base_distribution(site["fn"])
+    if not hasattr(process, "log_prob_and_doubt"):
+        return _log_prob(site), 0.0
+    terms, doubt = process.log_prob_and_doubt(site["value"])
+    return _log_prob(site, terms if process is site["fn"] else None), doubt.max()
+
+
+def _log_prob(site: dict[str, Any], terms: Array | None = None) -> Array:
+    terms = site["fn"].log_prob(site["value"]) if terms is None else terms
     return jnp.sum(terms if site["scale"] is None else site["scale"] * terms)

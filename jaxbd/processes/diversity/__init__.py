@@ -1,0 +1,1 @@
+"""Rates that depend on how many species there are."""
