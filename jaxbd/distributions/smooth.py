@@ -59,10 +59,6 @@ class SmoothBirthDeath(EpisodicBirthDeath):
 
     pytree_data_fields = ("_curves", "_knots")
     pytree_aux_fields = ("_curve_shapes", "max_steps")
-    audit_advice = (
-        "The fit came to rates that need most of max_steps to integrate, beyond which the density "
-        "counts as zero. Raise max_steps, or give the ages of kinks and jumps as breaks."
-    )
 
     def __init__(
         self,
@@ -108,7 +104,17 @@ class SmoothBirthDeath(EpisodicBirthDeath):
         found = self._integrate(value)
         return jnp.where(jnp.isnan(found.value), jnp.inf, found.error)
 
-    def audit(self, value: Tree) -> tuple[jax.Array, jax.Array]:
+    def audit(self, value: Tree) -> str | None:
+        """A complaint if these concrete rates are near those that a traced model cannot reach."""
+        if np.all(self.log_prob_and_doubt(value)[1] <= 1):
+            return None
+        return (
+            f"The fit came to rates that need most of max_steps={self.max_steps} to integrate, "
+            "beyond which the density counts as zero. Raise max_steps, or give the ages of kinks "
+            "and jumps as breaks."
+        )
+
+    def log_prob_and_doubt(self, value: Tree) -> tuple[jax.Array, jax.Array]:
         """`log_prob` as it is under tracing, and a doubt that passes 1 near its limits."""
         found = self._integrate(value, [self.max_steps])
         beyond = jnp.isnan(found.value)

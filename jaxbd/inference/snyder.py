@@ -191,6 +191,8 @@ class _Cell:
         ages = jnp.concatenate([parameters.age[None], branchings, jnp.zeros(1)])
         ages = ages[jnp.append(waits, waits[-1] + 1)]
         at = solved.at_ages(ages)
+        # XLA would take this logarithm again for each of its three uses.
+        at = at._replace(hazard=jax.lax.optimization_barrier(at.hazard))
         births = process.rate("birth", panels.just_before(ages[1:]))
         branches = jnp.log(births) + at.log_survives[1:]
         # The density is that of an oriented tree, which says which of the lineages branches.
@@ -203,7 +205,9 @@ class _Cell:
 
 @jax.jit
 def _each(program: Program, values: dict[str, Array]) -> tuple[Array, Array, Array]:
-    return jax.vmap(program)(values)
+    # On a CPU a loop is as fast, and lets no cell wait for one with a finer mesh.
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.lax.map(program, values) if on_cpu else jax.vmap(program)(values)
 
 
 def _chunks(cell: _Cell, axes: Mapping[str, Axis]) -> Iterator[tuple[np.ndarray, ...]]:

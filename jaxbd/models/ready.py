@@ -93,7 +93,7 @@ FAMILIES = {
 _FIELDS = {"hsmrf": hsmrf, "gmrf": gmrf}
 _WITH_A_FIELD = ("constant", "birth_linear", "birth_exponential")
 _SIGNED = ("_slope", "_offset")
-_PROCESS_OPTIONS = ("age", "rho", "start", "condition", "labelled", "diversified_from", "max_steps")
+_PROCESS_OPTIONS = ("age", "rho", "start", "condition", "labelled", "diversified_from")
 
 
 def ready_model(
@@ -117,7 +117,7 @@ def ready_model(
         field: "hsmrf" or "gmrf" lets the birth rate stray from "constant", "birth_linear" or
             "birth_exponential" as such a field.
         epochs: Of that field; 50 by default.
-        process: `rho`, `start`, `condition`, `labelled`, `diversified_from`, `max_steps` and `age`
+        process: `rho`, `start`, `condition`, `labelled`, `diversified_from` and `age`
             of `SmoothBirthDeath`. By default the age is the tree's root, or a stem's origin.
     """
     check_choice("name", name, tuple(FAMILIES))
@@ -211,7 +211,6 @@ class ReadyModel:
         birth, death = p["birth"] if self.field else rate(family.birth), rate(family.death)
         if callable(birth) or callable(death):
             return SmoothBirthDeath(birth, death, **options)
-        options.pop("max_steps", None)
         return EpisodicBirthDeath(birth, death, **options)
 
     def _age(self, tree: Tree) -> Array:

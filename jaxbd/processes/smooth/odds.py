@@ -63,7 +63,7 @@ class Odds(NamedTuple):
         return self.at(panels.locate(self.edges, ages))
 
     def at_start(self) -> Survivor:
-        return self.at(panels.Where(-1, jnp.arange(panels.POINTS) == panels.POINTS - 1))
+        return self.at(panels.LAST_POINT)
 
 
 def gains(rates: Parameters, widths: Array) -> Gains:

@@ -68,21 +68,26 @@ class Where(NamedTuple):
     """Some ages, as places in panels."""
 
     panel: Any
-    basis: Array | None
-    """The weight of each of the panel's points. None if the ages are those points themselves."""
+    basis: Array | None = None
+    """The weight of each of the panel's points."""
+    point: Any = None
+    """In place of that, where the ages are such points themselves."""
 
     def per_panel(self, values: Any) -> Any:
         return jax.tree.map(lambda a: a[self.panel], values)
 
     def per_point(self, values: Array) -> Array:
         if self.basis is None:
-            return values[self.panel[0]]
-        return (values[self.panel] * self.basis).sum(-1)
+            return values[self.point]
+        return jnp.einsum("...p,...p", values[self.panel], self.basis, precision="highest")
+
+
+LAST_POINT = Where(-1, point=(-1, -1))
 
 
 def own_points(panels: int) -> Where:
     """The points of this many panels, from the present."""
-    return Where((slice(panels), None), None)
+    return Where((slice(panels), None), point=slice(panels))
 
 
 def locate(edges: Array, ages: Array) -> Where:
