@@ -66,7 +66,8 @@ def _document(case: Case, newick: str, iterations: int) -> str:
         for name, value in starts.items()
     )
     taxa = "".join(
-        f'<taxon id="t{node}"><date value="{case.tree.ages[node]}" direction="backwards" units="years"/></taxon>'
+        f'<taxon id="t{node}"><date value="{case.tree.ages[node]}" '
+        'direction="backwards" units="years"/></taxon>'
         for node in np.flatnonzero(case.tree.kinds != Kind.BRANCHING)
     )
     oldest_only = " ".join(["0"] * (n - 1) + ["1"])

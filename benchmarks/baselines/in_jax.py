@@ -41,7 +41,9 @@ def ours(case: Case, limit: float, kernel: str = "collapsed") -> Run:
             found = jaxbd.sample(case.model, kernel=kernel, draws=draws, progress=False)
         attrs = found["posterior"].attrs
         rates = _rates(case, found["posterior"])
-        return summarize(rates, attrs["cpu_seconds"], attrs["compile_seconds"])
+        # No baseline is charged for its diagnostics either.
+        seconds = attrs["cpu_seconds"] - attrs["diagnostic_seconds"]
+        return summarize(rates, seconds, attrs["compile_seconds"])
 
     return _until_converged(attempt, limit)
 

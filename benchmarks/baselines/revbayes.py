@@ -48,7 +48,8 @@ def _script(case: Case, seed: int, iterations: int) -> Iterator[str]:
     logged = ", ".join([*case.fields, *case.constants])
     yield f'monitors.append(mnFile({logged}, filename="{LOG}", printgen=1))'
     yield "chain = mcmc(model(tree), monitors, moves)"
-    yield f"chain.run(generations={iterations}, tuningInterval={10 if case.mass_extinctions else 100})"
+    tuning = 10 if case.mass_extinctions else 100
+    yield f"chain.run(generations={iterations}, tuningInterval={tuning})"
     yield "q()"
 
 

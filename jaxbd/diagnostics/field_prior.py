@@ -29,7 +29,7 @@ def prior_log_rates(prior: Mapping[str, Any], epochs: int) -> np.ndarray:
         )
     order, reversion = int(prior.get("order", 1)), float(prior.get("reversion", 0))
     widths = np.asarray(prior.get("widths", np.ones(epochs)))
-    walk = fields._walk(
+    walk = fields.make_walk(
         prior["prior"], "", epochs, None, prior["zeta"], order, reversion, prior.get("widths")
     )
     rng = np.random.default_rng(0)

@@ -23,6 +23,11 @@ def stored_settings(result: Any) -> Settings | None:
 def stored_model(result: Any) -> tuple[Callable[..., None], tuple[Tree, Settings]]:
     """The NumPyro model and its arguments."""
     settings = stored_settings(result)
+    if analysis := posterior_of(result).attrs.get("analysis"):
+        raise InputError(
+            f"This is the result of a {analysis} analysis, and only rates through time can be "
+            "simulated from a stored fit. Work with it from Python, where you can pass the model."
+        )
     if settings is None:
         raise InputError(
             "This result was not made by `jaxbd fit`, so it does not record its model. "

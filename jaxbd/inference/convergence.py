@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -62,10 +63,11 @@ class Judge:
     def __init__(self, max_rhat: float, min_ess: float) -> None:
         self._criteria = max_rhat, min_ess
         self._shortfalls: dict[str, float] = {}
+        self.seconds = 0.0
 
     def __call__(self, series: dict[str, np.ndarray], *, thorough: bool) -> Convergence:
         """The worst values; unless `thorough`, of a few series if those already fail."""
-        names = list(series)
+        began, names = time.process_time(), list(series)
         spread = np.random.default_rng(0).permutation(len(names))
         order = sorted(spread, key=lambda i: -self._shortfalls.get(names[i], 0.9))
         found: list[Convergence] = []
@@ -78,6 +80,7 @@ class Judge:
                 and self._worst(found).shortfall(*self._criteria) >= 1
             ):
                 break
+        self.seconds += time.process_time() - began
         return self._worst(found)
 
     def _worst(self, found: list[Convergence]) -> Convergence:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +17,8 @@ from jaxbd.inference.iteration import (
     Chunk,
     Pace,
     Tuning,
+    candidates,
+    evaluate,
 )
 from jaxbd.inference.kernels.state import State
 from jaxbd.inference.start import evaluate_all, new_key, starting_states, typical_events
@@ -50,11 +53,9 @@ class FieldSampler:
         self._advance, self._workers, self._per_target = advance, workers, chains
         self._targets = [target for target in targets for _ in range(chains)]
         self._random, *seeds = seed.spawn(1 + len(self._targets))
+        workers.prepare(_example_calls(advance, targets[0]))
         states = starting_states(self._targets, seeds, workers)
-        self._chains = [
-            Chain(state, new_key(own), -np.ones_like(state.global_scales), np.float64(-1))
-            for state, own in zip(states, seeds, strict=True)
-        ]
+        self._chains = list(map(_new_chain, states, seeds))
         self._estimates = list(map(_Estimates, self._targets, states))
         self._tunings: list[Tuning] = []
         self._promise = np.zeros((len(states), len(states[0].events)))
@@ -129,6 +130,25 @@ class FieldSampler:
             rows.append(np.stack([g[:, :dense] for _, g in evaluate_all(self._workers, calls)]))
         grads = np.concatenate(rows, 1)
         return list((grads[:, :1] - grads[:, 1 : dense + 1]) / DIFFERENCE_STEP)
+
+
+def _new_chain(state: State, seed: np.random.Generator) -> Chain:
+    return Chain(state, new_key(seed), -np.ones_like(state.global_scales), np.float64(-1))
+
+
+def _example_calls(advance: Callable[..., Any], target: Target) -> dict[Callable[..., Any], Any]:
+    """Arguments of the right shapes for each compiled function, the slowest to compile first."""
+    size = target.size
+    prior, random = target.field_prior, np.random.default_rng(0)
+    position, events = np.zeros(size), np.zeros(len(target.event_prior.group))
+    scales = np.ones(prior.unit.shape), np.ones(prior.jump.shape)
+    chain = _new_chain(State(position, *scales, events, np.float64(0), position), random)
+    tuning = Tuning(_shapes([_Estimates(target, chain.state)]), events)
+    return {
+        advance: (target, chain, tuning, Pace.draw(np.zeros(CHUNK), random)),
+        evaluate: (target, np.zeros((BATCH, size)), np.zeros((BATCH, len(events)))),
+        candidates: (target, chain.key, np.True_),
+    }
 
 
 class _Estimates:

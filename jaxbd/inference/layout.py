@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from jaxbd.distributions.episodic import EpisodicBirthDeath
+from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.priors import tags
 from jaxbd.trees.tree import Array, Tree, is_traced
@@ -57,6 +58,8 @@ class Layout:
     """For each site, the plate of each axis that has one."""
     evaluates_eagerly: bool
     """Whether the model's own `jax.numpy` calls must run at once to keep its data concrete."""
+    needs_audit: bool
+    """Whether a density has numerical limits that the draws must be checked against."""
 
     @property
     def num_fields(self) -> int:
@@ -120,7 +123,7 @@ def discover(model: Callable[[], Any], *, collapse_fields: bool) -> Layout:
 
 def _check_supported(site: dict[str, Any]) -> None:
     name, distribution = site["name"], base_distribution(site["fn"])
-    if isinstance(distribution, EpisodicBirthDeath):
+    if distribution.support is trees:
         raise InputError(f"The site {name!r} has no data. Pass its tree with obs=.")
     if site["fn"].support.is_discrete and tags.KEY not in site["infer"]:
         raise InputError(
@@ -169,7 +172,10 @@ def _layout(sites: dict[str, Any], collapse_fields: bool, eagerly: bool) -> Layo
         for name, site in sites.items()
         if is_latent(site)
     }
-    return Layout(fields, events, others, sub_models, observed, _grids(sites), plates, eagerly)
+    audited = any(hasattr(base_distribution(site.get("fn")), "audit") for site in sites.values())
+    return Layout(
+        fields, events, others, sub_models, observed, _grids(sites), plates, eagerly, audited
+    )
 
 
 def _is_plain(site: dict[str, Any]) -> bool:

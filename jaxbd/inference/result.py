@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -45,6 +46,12 @@ def tree_variables(name: str, tree: Tree) -> dict[str, xr.Variable]:
     for part in _PER_TREE:
         variables[f"{name}_{part}"] = xr.Variable(batch, np.full(tree.shape, getattr(tree, part)))
     variables[f"{name}_parents"].attrs["has_topology"] = int(tree.has_topology)
+    if tree.states is not None:
+        variables[f"{name}_states"] = xr.Variable(
+            [*batch, f"{name}_node", f"{name}_state"],
+            np.array(tree.states, np.int8),
+            {"names": json.dumps(tree.state_names)},
+        )
     return variables
 
 
@@ -56,6 +63,9 @@ def observed_trees(result: Result) -> dict[str, Tree]:
             parts: dict[str, Any] = {
                 p: data[f"{name}_{p}"].values[()] for p in _PER_NODE + _PER_TREE
             }
+            if (states := data.get(f"{name}_states")) is not None:
+                names = json.loads(states.attrs["names"])
+                parts |= {"states": states.values > 0, "state_names": names and tuple(names)}
             has_topology = bool(data[f"{name}_parents"].attrs["has_topology"])
             trees[name] = Tree(**parts, has_topology=has_topology)
     return trees
@@ -67,8 +77,14 @@ def save(result: Result, path: str | Path) -> None:
         xr.DataTree.from_dict(groups(result)).to_netcdf(partial, engine="h5netcdf")
 
 
+def result_file(path: str | Path) -> Path:
+    """A fit's folder stands for the result in it."""
+    return Path(path) / "result.nc" if Path(path).is_dir() else Path(path)
+
+
 def load(path: str | Path) -> Result:
-    if not Path(path).is_file():
+    path = result_file(path)
+    if not path.is_file():
         raise InputError(f"There is no file {path}. Give the path of a result.nc.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as stored:

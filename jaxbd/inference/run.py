@@ -55,6 +55,7 @@ class Run(NamedTuple):
     convergence: Convergence
     warmup: int
     thin: int
+    diagnostic_seconds: float
 
 
 def run_chains(
@@ -93,7 +94,7 @@ def run_chains(
         convergence = judge(monitored(layout, sites), thorough=last)
         shortfall = convergence.shortfall(max_rhat, min_ess)
         if last or shortfall < 1:
-            return Run(sites, stats, convergence, warmed, kept.thin)
+            return Run(sites, stats, convergence, warmed, kept.thin, judge.seconds)
         if convergence.max_rhat > RESTART_RHAT and restarts < MOST_RESTARTS:
             restarts, warmed, shortfall = restarts + 1, warmed + kept.iterations, 2.0
             warm_up(warmup * 2**restarts)

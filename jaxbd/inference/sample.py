@@ -19,6 +19,7 @@ from jaxbd import __version__
 from jaxbd.distributions.arguments import check_choice
 from jaxbd.errors import ConvergenceWarning, InputError
 from jaxbd.inference import labels
+from jaxbd.inference.audit import audit
 from jaxbd.inference.field_sampler import FieldSampler
 from jaxbd.inference.iteration import collapsed_chunk, slice_chunk
 from jaxbd.inference.layout import Layout, discover
@@ -89,6 +90,8 @@ def sample(
             min_ess=min_ess,
             progress=report,
         )
+        latent = {name: np.concatenate(run.sites[name]) for name in layout.plates}
+        within_limits = not layout.needs_audit or audit(partial(model, *args), latent)
     found = run.convergence
     converged = found.shortfall(max_rhat, min_ess) < 1
     posterior = labels.posterior(layout, run.sites).assign_attrs(
@@ -96,7 +99,7 @@ def sample(
         jaxbd_version=__version__,
         kernel=kernel,
         seed=seed,
-        converged=int(converged),
+        converged=int(converged and within_limits),
         max_rhat=found.max_rhat,
         min_ess_bulk=found.min_ess_bulk,
         min_ess_tail=found.min_ess_tail,
@@ -105,6 +108,7 @@ def sample(
         thin=run.thin,
         cpu_seconds=time.process_time() - began - workers.compile_seconds,
         compile_seconds=workers.compile_seconds,
+        diagnostic_seconds=run.diagnostic_seconds,
     )
     if not converged:
         warnings.warn(

@@ -36,6 +36,11 @@ class Target(NamedTuple):
     field_prior: FieldPrior
     event_prior: EventPrior
 
+    @property
+    def size(self) -> int:
+        """The length of a position."""
+        return self.candidate.code.jaxpr.outvars[0].aval.size
+
     def logdensity(self, position: Array, events: Array) -> Array:
         @jax.custom_vjp
         def value(position: Array, events: Array, program: Program) -> Array:

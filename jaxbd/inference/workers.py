@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -44,20 +44,36 @@ class Workers:
         """The results as NumPy arrays. The calls must have the same shapes."""
         if self.vectorized:
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *calls)
-            return unbatch(self._compile(function, stacked)(*stacked))
-        compiled, precise = self._compile(function, calls[0]), jax.config.jax_enable_x64
-
-        def run(args: tuple[Any, ...]) -> Any:
-            with jax.enable_x64(precise):  # The setting is per thread.
-                return jax.tree.map(np.asarray, compiled(*args))
-
+            return unbatch(self._compile({function: stacked})[0](*stacked))
+        (compiled,) = self._compile({function: calls[0]})
+        run = _with_precision(lambda args: jax.tree.map(np.asarray, compiled(*args)))
         return list(self._pool.map(run, calls))
 
-    def _compile(self, function: Callable[..., Any], args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        key = function, structure, *map(np.shape, leaves)
-        if key not in self._compiled:
-            start = time.process_time()
-            self._compiled[key] = _jitted(function, self.vectorized).lower(*args).compile()
+    def prepare(self, examples: Mapping[Callable[..., Any], tuple[Any, ...]]) -> None:
+        """Compile for calls like these side by side, rather than each when it is first needed."""
+        if not self.vectorized:
+            self._compile(examples)
+
+    def _compile(self, examples: Mapping[Callable[..., Any], Any]) -> list[Any]:
+        start, keys, jobs = time.process_time(), [], {}
+        for function, args in examples.items():
+            leaves, structure = jax.tree.flatten(args)
+            keys.append(key := (function, structure, *map(np.shape, leaves)))
+            if key not in self._compiled:
+                lowered = _jitted(function, self.vectorized).lower(*args)
+                jobs[key] = self._pool.submit(_with_precision(lowered.compile))
+        if jobs:
+            self._compiled |= {key: job.result() for key, job in jobs.items()}
             self.compile_seconds += time.process_time() - start
-        return self._compiled[key]
+        return [self._compiled[key] for key in keys]
+
+
+def _with_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Carry the caller's precision, which is set per thread, to a worker."""
+    precise = jax.config.jax_enable_x64
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(precise):
+            return function(*args)
+
+    return call

@@ -8,11 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxbd.models.priors import Prior
+from jaxbd.priors.scale import TENFOLD
 from jaxbd.trees.lineages import LINEAGES_GAINED
 from jaxbd.trees.tree import Kind, Tree
-
-TENFOLD = 1.17481
-"""The standard deviation of a log that puts 95% within a factor of ten of the median."""
 
 
 def around(guess: float, spread: float = TENFOLD) -> Prior:

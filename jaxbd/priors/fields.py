@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxbd.distributions.arguments import as_array
 from jaxbd.errors import InputError
-from jaxbd.priors.scale import solve_zeta
+from jaxbd.priors.scale import TENFOLD, solve_zeta
 from jaxbd.priors.tags import Walk, tag
 from jaxbd.trees.tree import Array, is_traced
 
@@ -60,7 +60,7 @@ def hsmrf(
     Returns:
         The n rates, youngest first, along the last axis.
     """
-    walk = _walk("hsmrf", name, n, expected_shifts, zeta, order, reversion, widths)
+    walk = make_walk("hsmrf", name, n, expected_shifts, zeta, order, reversion, widths)
     return _sample_field(name, walk, start, mean)
 
 
@@ -77,11 +77,11 @@ def gmrf(
     mean: ArrayLike | None = None,
 ) -> jax.Array:
     """A Gaussian Markov random field: n rates that drift. It is `hsmrf` with every σᵢ = 1."""
-    walk = _walk("gmrf", name, n, expected_shifts, zeta, order, reversion, widths)
+    walk = make_walk("gmrf", name, n, expected_shifts, zeta, order, reversion, widths)
     return _sample_field(name, walk, start, mean)
 
 
-def _walk(
+def make_walk(
     prior: str,
     name: str,
     n: int,
@@ -157,7 +157,7 @@ def _sample_field(
             )
         return numpyro.deterministic(name, mean * residual)
     if start is None:
-        start = dist.LogNormal(0.0, 1.17481)
+        start = dist.LogNormal(0.0, TENFOLD)
     _check_start(name, start)
     if walk.attributes["order"] == 1:
         reverts = walk.attributes["reversion"] > 0
@@ -172,7 +172,7 @@ def _sample_field(
         trend = dist.Normal(0.0, math.log(2) / len(gaps)).expand(start.batch_shape)
         slope = numpyro.sample(f"{name}_slope", trend, infer=tag(walk, "first", "_slope"))
         log_rates = _running_sum(
-            jnp.log(first), _sample_walk(name, walk, slope) * gaps / gaps.mean()
+            jnp.log(first), _sample_walk(name, walk, slope) * gaps / gaps.mean(), np.ones_like(gaps)
         )
     return numpyro.deterministic(name, jnp.exp(log_rates))
 
@@ -200,17 +200,19 @@ def _sample_walk(name: str, walk: Walk, first: Array) -> Array:
     if walk.attributes["prior"] == "hsmrf":
         scale = scale * sample("local_scales", dist.HalfCauchy(1.0), len(walk.unit))
     increments = scale * sample("steps", dist.Normal(0.0, 1.0), len(walk.unit))
-    if np.all(walk.persistence == 1):
-        return _running_sum(first, increments)
+    return _running_sum(first, increments, walk.persistence)
+
+
+@jax.jit
+def _running_sum(first: Array, increments: Array, persistence: Array) -> Array:
+    """On a CPU a scan is faster than `cumsum`, even where nothing decays."""
 
     def step(value: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return row[0] * value + row[1], value
 
-    rows = walk.persistence, jnp.moveaxis(increments, -1, 0)
-    last, earlier = lax.scan(step, jnp.asarray(first, increments.dtype), rows)
+    dtype = jnp.result_type(first, increments)
+    first = jnp.broadcast_to(first, increments.shape[:-1]).astype(dtype)
+    last, earlier = lax.scan(
+        step, first, (persistence.astype(dtype), jnp.moveaxis(increments, -1, 0))
+    )
     return jnp.moveaxis(jnp.concatenate([earlier, last[None]]), 0, -1)
-
-
-def _running_sum(first: Array, increments: Array) -> Array:
-    first = jnp.broadcast_to(first, increments.shape[:-1])[..., None]
-    return jnp.cumsum(jnp.concatenate([first, increments], -1), -1)

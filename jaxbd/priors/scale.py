@@ -16,6 +16,10 @@ _ONE_HALF_CAUCHY = 1 / (np.pi * np.cosh(_LOG_SCALE))
 _TWO_HALF_CAUCHYS = 2 * _LOG_SCALE / (np.pi**2 * np.sinh(_LOG_SCALE))
 
 
+TENFOLD = 1.17481
+"""The standard deviation of a log that puts 95% within a factor of ten of the median."""
+
+
 def expected_shifts(units: np.ndarray, *, horseshoe: bool) -> float:
     """How many increments, with these fixed parts of their scales, exceed ln 2 on average."""
     units, copies = np.unique(units, return_counts=True)

@@ -19,6 +19,7 @@ from jaxbd.formats.atomic import write_atomically
 from jaxbd.report import predictive
 from jaxbd.report.diversity import diversity_section, diversity_table
 from jaxbd.report.methods import model_sections, run_section
+from jaxbd.report.pulled import pulled_files, pulled_sections
 from jaxbd.report.rates import rates_figure
 from jaxbd.report.sections import Section
 from jaxbd.report.style import render
@@ -63,6 +64,8 @@ def build_report(result: Any) -> Report:
         Section("Findings", findings),
         Section("Rates through time", figure=figure, caption=caption),
     ]
+    written |= pulled_files(result)
+    sections += pulled_sections(result)
     if checks := predictive.section(result):
         sections.append(checks)
     settings = stored_settings(result)

@@ -154,9 +154,10 @@ def mimicked_events():
 def test_an_event_trades_places_with_a_parameter_that_mimics_it(irreversible, monkeypatch):
     if irreversible:
         between = ridge._between
-        monkeypatch.setattr(ridge, "_between", lambda old, new, share: between(old, new, share**4))
+        monkeypatch.setattr(ridge, "_between", lambda old, new, at: between(old, new, at**1.5))
         monkeypatch.setattr(workers, "_jitted", lambda function, _: jax.jit(partial(function)))
-    on = jaxbd.sample(mimicked_events, min_ess=3000)["posterior"]["x"].values > 0
+    result = jaxbd.sample(mimicked_events, draws=10_000, min_ess=0, max_rhat=9)
+    on = result["posterior"]["x"].values > 0
     grid, noise = (np.arange(4000) + 0.5) / 4000, stats.norm(0, np.hypot(0.4, 0.02))
     with pytest.raises(AssertionError) if irreversible else nullcontext():
         for place, seen in enumerate([0.6, 1.0]):

@@ -77,8 +77,7 @@ def _load(source: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     if source.endswith(".py"):
         raise InputError(f"Name the model in that file, as in {source}:model.")
     if not file.endswith(".py"):
-        path = Path(source)
-        return stored_model(load(path / "result.nc" if path.is_dir() else path))
+        return stored_model(load(source))
     function = runpy.run_path(file).get(name)
     if not callable(function):
         raise InputError(f"{file} defines no function {name!r}.")

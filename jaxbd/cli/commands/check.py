@@ -33,13 +33,13 @@ def command(
     from jaxbd.cli.cache import keep_compiled_code
     from jaxbd.diagnostics.predictive import check
     from jaxbd.formats.atomic import write_atomically
-    from jaxbd.inference.result import load, save
+    from jaxbd.inference.result import load, result_file, save
     from jaxbd.report.page import build_report
     from jaxbd.report.predictive import checks_table, findings, plot_checks
     from jaxbd.report.style import render
 
     keep_compiled_code()
-    path = result / "result.nc" if result.is_dir() else result
+    path = result_file(result)
     checked = check(load(path), draws=draws, seed=seed, band=band, max_nodes=max_nodes)
     contents = {
         "report.html": build_report(checked).files["report.html"],

@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 
 from jaxbd.cli.cache import keep_compiled_code
 from jaxbd.cli.compare.flags import OUTPUTS, CompareFlags
-from jaxbd.cli.fit.choices import _taxon_sampling
+from jaxbd.cli.fit.choices import taxon_sampling
 from jaxbd.cli.fit.data import Data
 from jaxbd.cli.fit.flags import Flags, flag
 from jaxbd.cli.fit.record import input_digests, provenance
@@ -44,7 +44,7 @@ def run(flags: CompareFlags, folder: Path) -> None:
     condition = shared.choice("condition", "survival", "sampled", "tips", "none") or "survival"
     names, tree = _chosen(flags), _read(flags, start)
     notes = [f"Read {tree.num_extant:,} extant tips; root age {tree.root_age:.6g}.", *tree.notes]
-    rho, _ = _taxon_sampling(shared, Data([tree]), notes)
+    rho, _ = taxon_sampling(shared, Data([tree]), notes)
     covariate = _covariate(flags, float(tree.root_age if start == "crown" else tree.origin))
     notes += covariate.notes if covariate else ()
     models = {

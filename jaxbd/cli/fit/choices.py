@@ -65,7 +65,7 @@ def make_plan(flags: Flags, data: Data) -> Plan:
 def _diversification(flags: Flags, data: Data, notes: list[str]) -> Settings:
     flags.refuse("needs --epidemic.", *_EPIDEMIC, "sampling_since")
     start, stem_length, oldest = _start(flags, data, "crown")
-    rho, species = _taxon_sampling(flags, data, notes)
+    rho, species = taxon_sampling(flags, data, notes)
     if data.has_past_samples:
         priors = defaults.fossil_priors(data.trees)
     else:
@@ -196,7 +196,7 @@ def _start(flags: Flags, data: Data, usual: str) -> tuple[str, Prior | None, flo
     return start, defaults.stem_prior(root), root
 
 
-def _taxon_sampling(flags: Flags, data: Data, notes: list[str]) -> tuple[float, float]:
+def taxon_sampling(flags: Flags, data: Data, notes: list[str]) -> tuple[float, float]:
     """rho, and the number of living species."""
     counts = {int(tree.num_extant) for tree in data.trees}
     if len(counts) > 1:

@@ -8,6 +8,7 @@ DERIVED = (
     "rates.csv",
     "rates.pdf",
     "report.html",
+    "pulled_rates.csv",
     "events.csv",
     "diversity.csv",
     "diversity.pdf",

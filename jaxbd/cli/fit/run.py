@@ -18,6 +18,7 @@ from jaxbd.cli.fit.record import input_digests, with_epochs, with_record
 from jaxbd.cli.fit.telling import deliver, tell
 from jaxbd.cli.fit.traits.flags import TraitFlags
 from jaxbd.diagnostics.pooling import pool
+from jaxbd.diagnostics.pulled import with_pulled_rates
 from jaxbd.errors import ConvergenceWarning
 from jaxbd.inference.sample import sample
 from jaxbd.models.catalogue import MODELS
@@ -50,7 +51,7 @@ def fit(flags: Flags) -> Any:
             plan = _with_empirical_priors(flags, data, plan)
         results = _sample_each(flags, data, plan.settings, "Fitting", **flags.given(*_SAMPLER))
     pooled = pool([with_epochs(result, plan.settings, data.present) for result in results])
-    return with_record(pooled, flags, data, plan, digests)
+    return with_pulled_rates(with_record(pooled, flags, data, plan, digests))
 
 
 def _sample_each(

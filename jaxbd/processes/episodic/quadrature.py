@@ -33,9 +33,8 @@ def compress(tally: Tally, *, serial_tips: bool, alone: bool) -> Tally:
         capacity *= 4
     serial = tally.serial and _used(tally.serial)
     if serial:
-        serial = _padded(
-            serial, max(128 if alone else 32, 2 ** (len(serial.epoch) - 1).bit_length())
-        )
+        least = 128 if alone else 32
+        serial = _padded(serial, max(least, 2 ** (len(serial.epoch) - 1).bit_length()))
     cells = _gauss_cells(nodes, epochs, (1 + serial_tips) * epochs + SPARE_CELLS)
     return tally._replace(nodes=_padded(nodes, capacity), serial=serial, cells=cells)
 
