@@ -13,8 +13,8 @@ from jaxbd.trees.tree import Array
 
 # In units of a field's `jump`: the scales proposed for a real shift, and how often.
 SMALL, LARGE, JUMP_SHARE = 0.02, 5.0, 0.25
-# Scales well above this tend to keep their size when the global scale moves.
-HELD_ABOVE = 0.1
+# Variances well above this share of the data's noise tend to stay when the global scale moves.
+HELD_ABOVE = 0.5
 CANDIDATES, CANDIDATE_SPACING = 8, 0.6
 Pair = tuple[Array, Array]
 
@@ -87,7 +87,8 @@ def move_global(
     while the rest follow the global scale. The marks are auxiliary variables, and the weights
     include their probability.
     """
-    size = horseshoe * (local * scale * chain.unit / (HELD_ABOVE * jump)) ** 2
+    visible = jnp.minimum(HELD_ABOVE * chain.noise[1:], jump**2)
+    size = horseshoe * (local * scale * chain.unit) ** 2 / visible
     held = (uniform[3:] < size / (1 + size))[:, None]
     place = jnp.arange(CANDIDATES) - jnp.floor(uniform[0] * CANDIDATES)
     factor = jnp.exp(place * CANDIDATE_SPACING * 4 ** (uniform[1] - 0.8))
