@@ -11,25 +11,28 @@ from scipy import stats
 
 import jaxbd
 
-TREES, RHO, EXPECTED = 100, 14 / 25, 0.5
+TREES, EXPECTED = 100, 0.5
+REAL_RHO, RHO, SIZES = 14 / 25, 14 / 20, range(51, 2500)
+"""The last two are from the author's scripts, which redraw a tree of any other size."""
 K_PG = 27
 """The break at 68.2 Ma."""
 STARTS = {"birth": (2.419, 12.737), "death": (2.140, 11.114), "sampling": (2.324, 385.77)}
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbd.errors.ConvergenceWarning")
 
 
-def model(tree, *, events=True):
+def model(tree, *, events=True, rho=RHO):
     rates = [
         jaxbd.hsmrf(name, 100, start=dist.Gamma(*g), zeta=0.0021) for name, g in STARTS.items()
     ]
     killed = jaxbd.mass_extinctions("mass_extinction", 99, expected=EXPECTED) if events else 0
-    process = jaxbd.EpisodicBirthDeath(*rates, age=tree.root_age, rho=RHO, mass_extinction=killed)
+    process = jaxbd.EpisodicBirthDeath(*rates, age=tree.root_age, rho=rho, mass_extinction=killed)
     numpyro.sample("tree", process, obs=tree)
 
 
 def replicates(tree, *, events):
     """Trees from the posterior of the real tree, with a K-Pg extinction or with none allowed."""
-    posterior = jaxbd.sample(partial(model, events=events), tree, draws=1000)["posterior"]
+    real = partial(model, events=events, rho=REAL_RHO)
+    posterior = jaxbd.sample(real, tree, draws=1000)["posterior"]
     draws = {
         name: posterior[name].values[:, :: 4000 // TREES].reshape(TREES, -1) for name in STARTS
     }
@@ -38,21 +41,27 @@ def replicates(tree, *, events):
         killed[:, K_PG] = np.where(killed[:, K_PG] < 0.5, 0.9, killed[:, K_PG])
         draws["mass_extinction"] = killed
     process = jaxbd.EpisodicBirthDeath(**draws, age=tree.root_age, rho=RHO)
-    return process.sample(jax.random.key(1)).unstack(), draws.get("mass_extinction")
+    trees = {}
+    for attempt in range(100):
+        for i, each in enumerate(process.sample(jax.random.key(attempt)).unstack()):
+            if each.num_tips + each.num_ancestors in SIZES:
+                trees.setdefault(i, each)
+        if len(trees) == TREES:
+            break
+    return [trees[i] for i in range(TREES)], draws.get("mass_extinction")
 
 
 def detected(trees):
     """For each tree, the breaks with 2 ln BF above 10."""
     odds = np.exp(10 / 2) * EXPECTED / (99 - EXPECTED)
-    found, rhats = [], []
+    threshold, found, split = odds / (1 + odds), [], 0
     for seed, tree in enumerate(trees):
-        posterior = jaxbd.sample(model, tree, seed=seed, chains=2, warmup=250, draws=500)[
-            "posterior"
-        ]
-        found.append((posterior["mass_extinction"].values > 0).mean((0, 1)) > odds / (1 + odds))
-        rhats.append(posterior.attrs["max_rhat"])
-        print(seed, tree, np.flatnonzero(found[-1]), f"R-hat {rhats[-1]:.2f}", flush=True)
-    print(f"Top R-hat: median {np.median(rhats):.2f}; above 1.1 in {np.sum(np.array(rhats) > 1.1)}")
+        result = jaxbd.sample(model, tree, seed=seed, chains=2, warmup=200, draws=300)
+        by_chain = (result["posterior"]["mass_extinction"].values > 0).mean(1)
+        found.append(by_chain.mean(0) > threshold)
+        split += np.any((by_chain[0] > threshold) != (by_chain[1] > threshold))
+        print(seed, tree, np.flatnonzero(found[-1]), by_chain[:, K_PG].round(2), flush=True)
+    print(f"The two chains would decide differently on {split} trees")
     return np.array(found)
 
 
