@@ -81,7 +81,7 @@ def summarise(tree: Tree, breaks: Array, knots: Array, layout: Layout) -> Summar
         cuts = np.append(cuts[cuts <= root], _near_the_present(ages[kinds[1]], root))
         ages, marks = _padded(ages, marks)
     edges = mesh.edges_between(0.0, root, mesh.OVER_A_TREE, cuts)
-    panel, basis = panels.locate(edges, ages)
+    panel, basis, _ = panels.locate(edges, ages)
 
     def by_panel(values: Array) -> Array:
         if xp is np:
