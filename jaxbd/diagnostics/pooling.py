@@ -43,7 +43,7 @@ def pool(results: Sequence[Any]) -> Any:
     attrs = [part["posterior"].attrs for part in parts]
     pooled["posterior"].attrs.update(
         {key: worst([each[key] for each in attrs]) for key, worst in _WORST.items()},
-        **{key: sum(each[key] for each in attrs) for key in ("cpu_seconds", "compile_seconds")},
+        **{key: sum(each[key] for each in attrs) for key in attrs[0] if key.endswith("_seconds")},
         pooled_trees=len(parts),
     )
     return from_groups(pooled)

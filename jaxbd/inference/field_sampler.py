@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -75,6 +76,15 @@ class FieldSampler:
     def draw(self) -> list[Chunk]:
         """One chunk from every chain, target by target."""
         return self._run(np.zeros(CHUNK))
+
+    def keep(self, targets: Sequence[bool]) -> None:
+        """Go on with these targets alone."""
+        chosen = np.repeat(targets, self._per_target)
+        self._targets, self._chains, self._estimates, self._tunings = (
+            list(compress(each, chosen))
+            for each in (self._targets, self._chains, self._estimates, self._tunings)
+        )
+        self._promise = self._promise[chosen]
 
     def _run(self, gains: np.ndarray) -> list[Chunk]:
         pace = Pace.draw(gains, self._random)

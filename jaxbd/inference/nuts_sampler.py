@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import compress
 from typing import Any, NamedTuple
 
 import blackjax
@@ -83,6 +84,14 @@ class NutsSampler:
         calls = [(*call, tuned) for call, tuned in zip(self._calls(), self._tuned, strict=True)]
         self._positions, chunks = map(list, zip(*self._workers.map(_chunk, calls), strict=True))
         return chunks
+
+    def keep(self, targets: Sequence[bool]) -> None:
+        """Go on with these targets alone."""
+        chosen = np.repeat(targets, len(self._targets) // len(targets))
+        self._targets, self._positions, self._seeds, self._tuned = (
+            list(compress(each, chosen))
+            for each in (self._targets, self._positions, self._seeds, self._tuned)
+        )
 
     def _calls(self) -> list[tuple[Any, ...]]:
         return list(zip(self._targets, self._positions, map(new_key, self._seeds), strict=True))

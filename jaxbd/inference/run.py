@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,8 @@ MOST_KEPT = 4000
 RESTART_RHAT = 1.1
 """Chains this far apart may not have left their starts, so their draws count as warm-up."""
 MOST_RESTARTS = 3
+MOST_GROWTH = 1.6
+"""Between checks. An early R-hat is too noisy to say how much longer to run."""
 
 Progress = Callable[[str, int, int], None]
 """Called with what is going on, iterations done, and iterations planned."""
@@ -58,18 +60,28 @@ class Run(NamedTuple):
     diagnostic_seconds: float
 
 
+class Length(NamedTuple):
+    """How long to run; `jaxbd.sample` describes each."""
+
+    draws: int | None = None
+    warmup: int | None = None
+    min_ess: float = 400
+    max_rhat: float = 1.01
+    max_draws: int | None = None
+
+
 def run_chains(
     sampler: FieldSampler | NutsSampler,
-    layout: Layout,
-    *,
-    draws: int | None,
-    warmup: int,
-    max_draws: int,
-    max_rhat: float,
-    min_ess: float,
+    layouts: Sequence[Layout],
+    length: Length,
     progress: Progress,
-) -> Run:
-    judge, warmed = Judge(max_rhat, min_ess), 0
+) -> list[Run]:
+    """The sampler's targets advance together, and each leaves when it has converged."""
+    draws, criteria = length.draws, (length.max_rhat, length.min_ess)
+    warmup = length.warmup or sampler.default_warmup
+    max_draws = length.max_draws or sampler.default_max_draws
+    limit = np.inf if draws else max(MOST_KEPT, 10 * length.min_ess)
+    judges, warmed = [Judge(*criteria) for _ in layouts], 0
 
     def warm_up(iterations: int) -> None:
         planned = warmed + iterations
@@ -82,25 +94,35 @@ def run_chains(
         sampler.warm_up(iterations, count)
 
     warm_up(warmup)
-    limit = np.inf if draws else max(MOST_KEPT, 10 * min_ess)
-    kept = Draws(limit)
-    goal, restarts, status = draws or min(FIRST_CHECK, max_draws), 0, "sampling"
+    kept, runs = {at: Draws(limit) for at in range(len(layouts))}, {}
+    goal, done, restarts, status = draws or min(FIRST_CHECK, max_draws), 0, 0, "sampling"
     while True:
-        while kept.iterations < goal:
-            kept.add(sampler.draw())
-            progress(status, kept.iterations, goal)
-        sites, stats = jax.tree.map(lambda a: a[:, :draws], kept.joined())
-        last = draws is not None or goal >= max_draws
-        convergence = judge(monitored(layout, sites), thorough=last)
-        shortfall = convergence.shortfall(max_rhat, min_ess)
-        if last or shortfall < 1:
-            return Run(sites, stats, convergence, warmed, kept.thin, judge.seconds)
-        if convergence.max_rhat > RESTART_RHAT and restarts < MOST_RESTARTS:
-            restarts, warmed, shortfall = restarts + 1, warmed + kept.iterations, 2.0
+        while done < goal:
+            chunks, done = sampler.draw(), done + CHUNK
+            chains = len(chunks) // len(kept)
+            for i, own in enumerate(kept.values()):
+                own.add(chunks[i * chains : (i + 1) * chains])
+            progress(status, done, goal)
+        last, short = draws is not None or goal >= max_draws, []
+        for at, own in kept.items():
+            sites, stats = jax.tree.map(lambda a: a[:, :draws], own.joined())
+            found = judges[at](monitored(layouts[at], sites), thorough=last)
+            if last or found.shortfall(*criteria) < 1:
+                runs[at] = Run(sites, stats, found, warmed, own.thin, judges[at].seconds)
+            else:
+                short.append(found)
+        if not short:
+            return [runs[at] for at in range(len(layouts))]
+        sampler.keep([at not in runs for at in kept])
+        kept = {at: own for at, own in kept.items() if at not in runs}
+        shortfall = min(found.shortfall(*criteria) for found in short)
+        # A straggler's turn to restart comes when the others have left.
+        rhat = np.median([found.max_rhat for found in short])
+        if rhat > RESTART_RHAT and restarts < MOST_RESTARTS:
+            restarts, warmed, shortfall = restarts + 1, warmed + done, 2.0
             warm_up(warmup * 2**restarts)
-            kept = Draws(limit)
-        goal = min(
-            max_draws, CHUNK * int(np.ceil(goal * np.clip(1.15 * shortfall, 1.3, 3) / CHUNK))
-        )
-        ess = min(convergence.min_ess_bulk, convergence.min_ess_tail)
-        status = f"sampling (R-hat {convergence.max_rhat:.3f}, ESS {ess:.0f})"
+            kept, done = {at: Draws(limit) for at in kept}, 0
+        growth = np.clip(1.15 * shortfall, 1.3, MOST_GROWTH)
+        goal = min(max_draws, CHUNK * int(np.ceil(goal * growth / CHUNK)))
+        ess = min(min(found.min_ess_bulk, found.min_ess_tail) for found in short)
+        status = f"sampling (R-hat {rhat:.3f}, ESS {ess:.0f})"

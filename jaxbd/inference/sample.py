@@ -25,11 +25,12 @@ from jaxbd.inference.iteration import collapsed_chunk, slice_chunk
 from jaxbd.inference.layout import Layout, discover
 from jaxbd.inference.nuts_sampler import NutsSampler
 from jaxbd.inference.result import FORMAT_VERSION, Result, from_groups
-from jaxbd.inference.run import Progress, run_chains
+from jaxbd.inference.run import Length, Progress, Run, run_chains
 from jaxbd.inference.target import Target, build_target
 from jaxbd.inference.workers import Workers
 
 KERNELS = ("collapsed", "nuts", "slice")
+MOST_IN_BATCH = 128
 
 
 def sample(
@@ -68,57 +69,98 @@ def sample(
     Warns:
         ConvergenceWarning: If the chains ended short of the criteria.
     """
+    length = Length(draws, warmup, min_ess, max_rhat, max_draws)
+    (result,) = sample_each(
+        [partial(model, *args)], length, seed=seed, kernel=kernel, chains=chains, progress=progress
+    )
+    return result
+
+
+def sample_each(
+    models: Sequence[Callable[[], Any]],
+    length: Length,
+    *,
+    seed: int = 0,
+    kernel: str = "collapsed",
+    chains: int = 4,
+    progress: bool = True,
+) -> list[Result]:
+    """A result for each model. Those that compile alike run as one batch, and share its cost."""
     check_counts(0, seed=seed)
-    check_counts(1, chains=chains, draws=draws, warmup=warmup, max_draws=max_draws)
-    if not (max_rhat > 1 and min_ess >= 0):
+    check_counts(1, chains=chains, draws=length.draws, warmup=length.warmup)
+    check_counts(1, max_draws=length.max_draws)
+    if not (length.max_rhat > 1 and length.min_ess >= 0):
         raise InputError("max_rhat must be above 1, and min_ess zero or more.")
-    if draws and max_draws:
+    if length.draws and length.max_draws:
         raise InputError("draws fixes the run's length, so max_draws has no effect. Give one.")
+    runs: dict[int, Run] = {}
+    random, results = np.random.default_rng(seed), []
     with jax.enable_x64(True), Workers() as workers, progress_bar(progress) as report:
         report("compiling", 0, 1)
         began = time.process_time()
-        layout, target = prepare(partial(model, *args), kernel)
+        layouts, targets = zip(*(prepare(model, kernel) for model in models), strict=True)
         workers.compile_seconds += time.process_time() - began
-        sampler = make_sampler(kernel, [target], chains, np.random.default_rng(seed), workers)
-        run = run_chains(
-            sampler,
-            layout,
-            draws=draws,
-            warmup=warmup or sampler.default_warmup,
-            max_draws=max_draws or sampler.default_max_draws,
-            max_rhat=max_rhat,
-            min_ess=min_ess,
-            progress=report,
-        )
-        latent = {name: np.concatenate(run.sites[name]) for name in layout.plates}
-        within_limits = not layout.needs_audit or audit(partial(model, *args), latent)
+        for batch in _batches(targets):
+            sampler = make_sampler(kernel, [targets[at] for at in batch], chains, random, workers)
+            found = run_chains(sampler, [layouts[at] for at in batch], length, report)
+            runs |= zip(batch, found, strict=True)
+        shared = {
+            "kernel": kernel,
+            "seed": seed,
+            "cpu_seconds": (time.process_time() - began - workers.compile_seconds) / len(runs),
+            "compile_seconds": workers.compile_seconds / len(runs),
+        }
+        for at, (model, layout) in enumerate(zip(models, layouts, strict=True)):
+            converged = _has_converged(runs[at], length)
+            if layout.needs_audit:
+                latent = {name: np.concatenate(runs[at].sites[name]) for name in layout.plates}
+                converged &= audit(model, latent)
+            results.append(_result(layout, runs.pop(at), converged=int(converged), **shared))
+    return results
+
+
+def _batches(targets: Sequence[Target]) -> list[list[int]]:
+    """The indices of targets that share compiled code, in batches small enough for the memory."""
+    alike: dict[Any, list[int]] = {}
+    for at, target in enumerate(targets):
+        leaves, structure = jax.tree.flatten(target)
+        alike.setdefault((structure, *map(np.shape, leaves)), []).append(at)
+    return [
+        each[first : first + MOST_IN_BATCH]
+        for each in alike.values()
+        for first in range(0, len(each), MOST_IN_BATCH)
+    ]
+
+
+def _has_converged(run: Run, length: Length) -> bool:
     found = run.convergence
-    converged = found.shortfall(max_rhat, min_ess) < 1
+    if found.shortfall(length.max_rhat, length.min_ess) < 1:
+        return True
+    warnings.warn(
+        f"The chains have not converged: R-hat is up to {found.max_rhat:.3f} (should be below "
+        f"{length.max_rhat:g}), and bulk and tail ESS down to {found.min_ess_bulk:.0f} and "
+        f"{found.min_ess_tail:.0f} (should be above {length.min_ess:g}), worst for {found.worst}. "
+        f"Raise {'draws' if length.draws else 'max_draws'}, or tighten the priors.",
+        ConvergenceWarning,
+        stacklevel=4,
+    )
+    return False
+
+
+def _result(layout: Layout, run: Run, **attributes: Any) -> Result:
+    found = run.convergence
     posterior = labels.posterior(layout, run.sites).assign_attrs(
         format_version=FORMAT_VERSION,
         jaxbd_version=__version__,
-        kernel=kernel,
-        seed=seed,
-        converged=int(converged and within_limits),
         max_rhat=found.max_rhat,
         min_ess_bulk=found.min_ess_bulk,
         min_ess_tail=found.min_ess_tail,
         slowest=found.worst,
         warmup=run.warmup,
         thin=run.thin,
-        cpu_seconds=time.process_time() - began - workers.compile_seconds,
-        compile_seconds=workers.compile_seconds,
         diagnostic_seconds=run.diagnostic_seconds,
+        **attributes,
     )
-    if not converged:
-        warnings.warn(
-            f"The chains have not converged: R-hat is up to {found.max_rhat:.3f} (should be below "
-            f"{max_rhat:g}), and bulk and tail ESS down to {found.min_ess_bulk:.0f} and "
-            f"{found.min_ess_tail:.0f} (should be above {min_ess:g}), worst for {found.worst}. "
-            f"Raise {'draws' if draws else 'max_draws'}, or tighten the priors.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
     datasets = {"posterior": posterior, "sample_stats": labels.dataset(run.stats)}
     if layout.observed:
         datasets["observed_data"] = labels.observed_data(layout)

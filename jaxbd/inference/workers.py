@@ -29,7 +29,7 @@ class Workers:
 
     def __init__(self, *, vectorized: bool | None = None) -> None:
         self.vectorized = jax.default_backend() != "cpu" if vectorized is None else vectorized
-        self.compile_seconds = 0.0
+        self.compile_seconds, self._width = 0.0, 0
         self._compiled: dict[Any, Any] = {}
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self._pool = ThreadPoolExecutor(cores)
@@ -43,8 +43,12 @@ class Workers:
     def map(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """The results as NumPy arrays. The calls must have the same shapes."""
         if self.vectorized:
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *calls)
-            return unbatch(self._compile({function: stacked})[0](*stacked))
+            # A batch that has shrunk is filled up again, which costs less than compiling.
+            if not self._width / 4 < len(calls) <= self._width:
+                self._width = len(calls)
+            filled = [*calls, *calls[:1] * (self._width - len(calls))]
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
+            return unbatch(self._compile({function: stacked})[0](*stacked))[: len(calls)]
         (compiled,) = self._compile({function: calls[0]})
         run = _with_precision(lambda args: jax.tree.map(np.asarray, compiled(*args)))
         return list(self._pool.map(run, calls))

@@ -17,7 +17,10 @@ from scipy.special import logsumexp
 import jaxbd
 from jaxbd.inference import workers
 from jaxbd.inference.kernels import kalman, ridge
+from jaxbd.inference.run import Length
+from jaxbd.inference.sample import sample_each
 
+FLAT = dist.Normal(0.0, 1000.0)
 ZETA = 0.05
 COUNTS = np.array([2.0, 1.0, 3.0, 14.0, 11.0, 16.0])
 WIDTHS = np.array([1.0, 2.0, 1.0, 3.0, 1.0, 2.0])
@@ -163,6 +166,19 @@ def test_an_event_trades_places_with_a_parameter_that_mimics_it(irreversible, mo
         for place, seen in enumerate([0.6, 1.0]):
             slab = 0.25 * np.mean(stats.beta.pdf(grid, 3, 2) * noise.pdf(seen + np.log1p(-grid)))
             assert_probability(on[..., place], slab / (slab + 0.75 * noise.pdf(seen)))
+
+
+def noisy_mean(seen, noise):
+    numpyro.sample("seen", dist.StudentT(4.0, numpyro.sample("mean", FLAT), noise), obs=seen)
+
+
+def test_each_member_of_a_batch_gets_its_own_posterior():
+    data = [(0.0, 1.0), (np.array([50.0]), 0.1), (-7.0, 3.0), (20.0, 0.01)]
+    results = sample_each([partial(noisy_mean, *each) for each in data], Length(min_ess=1500))
+    for (seen, noise), result in zip(data, results, strict=True):
+        assert result["posterior"].attrs["converged"]
+        assert result["observed_data"]["seen"].values == seen
+        assert_probability(result["posterior"]["mean"].values < seen - noise, stats.t.cdf(-1, 4))
 
 
 def regression(scales):

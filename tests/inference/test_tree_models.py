@@ -11,6 +11,7 @@ from numpyro import handlers
 
 import jaxbd
 from jaxbd.inference import result as stored
+from jaxbd.inference.kernels import ridge
 from jaxbd.inference.layout import discover
 from jaxbd.inference.sample import prepare
 from jaxbd.processes.program import trace
@@ -91,6 +92,18 @@ def test_another_tree_has_the_same_code_and_other_data():
         assert one.code == other.code
         assert [c.shape for c in one.constants] == [c.shape for c in other.constants]
     assert not np.array_equal(small.value_and_grad.literals, large.value_and_grad.literals)
+
+
+@pytest.mark.filterwarnings("ignore::jaxbd.errors.ConvergenceWarning")
+def test_the_sampler_is_traced_once_for_trees_of_any_size(monkeypatch):
+    traces, build = [], ridge.build_kernel
+    monkeypatch.setattr(ridge, "build_kernel", lambda: traces.append(1) or build())
+    counts = []
+    for tips, age, rho in [(10, 5.0, 0.5), (9000, 70.0, 1.0), (300, 0.2, 0.1)]:
+        jaxbd.sample(one_clade, ladder(tips, age, 0), rho, warmup=50, draws=50, chains=1)
+        counts.append(len(traces))
+    assert counts[0] > 0
+    assert counts == counts[:1] * 3
 
 
 def test_programs_share_code_only_if_they_compute_the_same():

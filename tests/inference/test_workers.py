@@ -13,3 +13,4 @@ def test_one_function_serves_calls_of_several_shapes(vectorized):
         for sizes in ([3], [5], [5, 2]):
             calls = [([np.full(size, value) for size in sizes],) for value in (1.0, 2.0)]
             assert workers.map(total, calls) == [sum(sizes), 2 * sum(sizes)]
+            assert workers.map(total, calls[1:]) == [2 * sum(sizes)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,12 @@ from jaxbd.cli.fit.traits.flags import TraitFlags
 from jaxbd.diagnostics.pooling import pool
 from jaxbd.diagnostics.pulled import with_pulled_rates
 from jaxbd.errors import ConvergenceWarning
-from jaxbd.inference.sample import sample
+from jaxbd.inference.run import Length
+from jaxbd.inference.sample import sample_each
 from jaxbd.models.catalogue import MODELS
 from jaxbd.models.defaults import empirical_bayes
 from jaxbd.models.settings import Rate, Settings
 from jaxbd.report.page import build_report
-
-_SAMPLER = ("chains", "kernel", "draws", "warmup", "min_ess", "max_draws")
 
 
 def run(flags: Flags, folder: Path) -> None:
@@ -49,23 +49,19 @@ def fit(flags: Flags) -> Any:
         tell(flags, [_describe(data), *data.notes, *plan.notes])
         if plan.empirical:
             plan = _with_empirical_priors(flags, data, plan)
-        results = _sample_each(flags, data, plan.settings, "Fitting", **flags.given(*_SAMPLER))
+        length = Length(**flags.given("draws", "warmup", "min_ess", "max_draws"))
+        results = _sample_each(
+            flags, data, plan.settings, length, **flags.given("chains", "kernel")
+        )
     pooled = pool([with_epochs(result, plan.settings, data.present) for result in results])
     return with_pulled_rates(with_record(pooled, flags, data, plan, digests))
 
 
 def _sample_each(
-    flags: Flags, data: Data, settings: Settings, doing: str, **options: Any
+    flags: Flags, data: Data, settings: Settings, length: Length, **options: Any
 ) -> list[Any]:
-    model, results = MODELS[settings.model], []
-    for at, tree in enumerate(data.trees):
-        if len(data.trees) > 1:
-            tell(flags, [f"{doing} tree {at + 1} of {len(data.trees)}."])
-        seed = flags.seed + at
-        results.append(
-            sample(model, tree, settings, seed=seed, progress=not flags.quiet, **options)
-        )
-    return results
+    models = [partial(MODELS[settings.model], tree, settings) for tree in data.trees]
+    return sample_each(models, length, seed=flags.seed, progress=not flags.quiet, **options)
 
 
 def _with_empirical_priors(flags: Flags, data: Data, plan: Plan) -> Plan:
@@ -74,9 +70,7 @@ def _with_empirical_priors(flags: Flags, data: Data, plan: Plan) -> Plan:
         name: Rate(each.start, "constant", (0.0, each.edges[-1])) for name, each in rates.items()
     }
     tell(flags, ["A fit with constant rates comes first, to set the priors."])
-    pilots = _sample_each(
-        flags, data, replace(plan.settings, rates=constant, events={}), "Setting priors from"
-    )
+    pilots = _sample_each(flags, data, replace(plan.settings, rates=constant, events={}), Length())
     for name in plan.empirical:
         draws = np.concatenate([np.ravel(pilot["posterior"][name]) for pilot in pilots])
         rates[name] = replace(rates[name], start=empirical_bayes(draws))
