@@ -151,7 +151,7 @@ class MultitypeBirthDeath(Distribution):
     def bisse(
         cls, birth: ArrayLike, death: ArrayLike, transition: ArrayLike, **options: Any
     ) -> MultitypeBirthDeath:
-        """Two states. `transition` is the rate from 0 to 1 and that from 1 to 0, or one for both."""
+        """Two states. `transition` is the rates from 0 to 1 and from 1 to 0, or one for both."""
         rates = as_array("transition", transition)
         if rates.shape[:1] not in ((), (2,)) or rates.ndim > 2:
             raise InputError("bisse takes two transition rates: from 0 to 1, and from 1 to 0.")
@@ -177,7 +177,7 @@ class MultitypeBirthDeath(Distribution):
     def classe(
         cls, birth: ArrayLike, death: ArrayLike, transition: ArrayLike, **options: Any
     ) -> MultitypeBirthDeath:
-        """`birth[i]` lists the rates of i's splits into 00, 01, ..., 11, 12, ...: each pair once."""
+        """`birth[i]` is the rates of i's splits into 00, 01, ..., 11, 12, ...: each pair once."""
         rates, phases = as_array("birth", birth), len(arguments.without_diagonal(transition))
         first, second = np.triu_indices(phases)
         if rates.shape[:2] != (phases, len(first)):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -74,7 +75,7 @@ def _whole(rows: Any, index: np.ndarray, capacity: int) -> Tree:
         for first in range(0, max(1, len(index)), size):
             own = index[first : first + size]
             part = rows(np.pad(own, (0, size - len(own)), constant_values=-1), capacity=capacity)
-            part = jax.tree.map(lambda a, n=len(own): np.asarray(a)[:n], part)
+            part = jax.tree.map(itemgetter(slice(len(own))), jax.device_get(part))
             if part.overflow.any() and capacity >= MAX_CAPACITY:
                 raise InputError(
                     f"A tree was not complete after {EVENTS_PER_NODE * capacity:,} events, or did "

@@ -90,7 +90,7 @@ def abc(
         of it with equal weights, and `generations` the course of the run.
 
     Warns:
-        ConvergenceWarning: If it gave up, a few particles carry the weight, or trees were too large.
+        ConvergenceWarning: If it gave up, few particles carry weight, or trees were too large.
     """
     plan = _plan(generations, replicates, tolerances, shrink, min_acceptance)
     bound = {"model": partial(model, *args)}

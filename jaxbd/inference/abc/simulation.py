@@ -29,6 +29,10 @@ Summaries = dict[str, np.ndarray]
 
 POOL = 4096
 """Parameter vectors whose prior is evaluated at once."""
+_RESULT_NAMES = {
+    *("weight", "particle", "generation", "statistic", "tolerance", "replicates", "acceptance"),
+    *("proposals", "too_large", "model_probability", "accepted"),
+}
 _CALLS = 4
 """Compiled calls in a round. It is fixed so that results do not depend on the cores."""
 
@@ -64,6 +68,8 @@ class Simulation:
                 "ABC needs a model with parameters and exactly one site with obs=; this one has "
                 f"{len(self.shapes)} and {len(data)}. Join several trees with Tree.stack."
             )
+        if taken := sorted(set(sites) & _RESULT_NAMES - {data[0]["name"]}):
+            raise InputError(f"An ABC result has its own {taken[0]!r}. Rename that site.")
         self.name, process, value = data[0]["name"], _unexpanded(data[0]["fn"]), data[0]["value"]
         self.tips: int | None = getattr(process, "tips", None)
         self.observed, self._own_axes = value, len(process.shape())
