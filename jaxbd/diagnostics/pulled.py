@@ -84,6 +84,6 @@ def with_pulled_rates(result: Any) -> Any:
         name: (("chain", "draw", "age"), values.reshape(*shape, -1))
         for name, values in found._asdict().items()
     }
-    coordinates = {name: posterior[name].values for name in ("chain", "draw")} | {"age": ages}
+    coordinates = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), "age": ages}
     coordinates |= {"age_young": ("age", edges[:-1]), "age_old": ("age", edges[1:])}
     return from_groups(groups(result) | {GROUP: xr.Dataset(variables, coordinates)})

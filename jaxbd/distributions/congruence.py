@@ -64,7 +64,7 @@ def congruent(
 ) -> SmoothBirthDeath:
     """The history with another extinction curve that gives every tree the same likelihood.
 
-    Its birth rate is `pulled_rates(history, ages).birth`. It has no mass extinctions: a jump in its
+    Its birth rate is `history.birth(ages)`. It has no mass extinctions: a jump in its
     birth rate does their work.
 
     Args:

@@ -199,12 +199,15 @@ class EpisodicBirthDeath(Distribution):
     def labelled(self) -> bool:
         return self._options.labelled
 
+    def _array(self, name: str) -> Array:
+        return getattr(self, name)
+
     def _parameters(self) -> Parameters:
         """The arguments with their last axes at full length; batch axes are left as given."""
         epochs = self.breaks.shape[-1] + 1
 
         def full(name: str) -> Array | None:
-            value = getattr(self, name)
+            value = self._array(name)
             if name in self._absent:
                 return None
             if name in arguments.PER_PROCESS:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -21,17 +22,34 @@ from jaxbd.processes.episodic.parameters import Parameters
 from jaxbd.processes.fallback import Fallback, traced_fallback
 from jaxbd.processes.program import Program, trace
 from jaxbd.processes.smooth.covariate import Covariate, covariates_called_at
-from jaxbd.processes.smooth.curves import Process
+from jaxbd.processes.smooth.curves import RATES, Process
 from jaxbd.processes.smooth.epochs import short_epochs
 from jaxbd.trees.tree import Array, Tree, is_traced
 
 Rate = Callable[[Array], ArrayLike] | ArrayLike
 
+_STAND_IN = 0.5
+"""Takes the place of a function in the episodic checks: valid, and neither 0 nor 1."""
 MAX_STEPS = 512
 MOST_STEPS = 1 << 15
 """Where the host stops adding steps."""
 _SIMULATION_AIM, _SIMULATION_LIMIT = 1e-5, 1e-3
 """For a lineage's expected number of events up to any age: the error to aim at, and to refuse."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Curve:
+    """A rate function with the numbers that it closes over as leaves, so that it can cross `jit`."""
+
+    program: Program
+    shape: tuple[int, ...] = field(metadata={"static": True})
+    dtype: Any = field(metadata={"static": True})
+
+    def __call__(self, ages: ArrayLike) -> jax.Array:
+        """The rates, with the axes of the ages before those of the batch."""
+        ages = jnp.asarray(ages, self.dtype)
+        return _values_at(self.program, ages.ravel()).reshape(ages.shape + self.shape)
 
 
 class SmoothBirthDeath(EpisodicBirthDeath):
@@ -50,6 +68,8 @@ class SmoothBirthDeath(EpisodicBirthDeath):
         max_steps: How many steps the integration may add to its fixed ones under tracing, where
             rates that need more give -inf. On the host it adds as many as are needed.
 
+    A rate that was given as a function is one as an attribute too: `process.birth(ages)`.
+
     Example:
         >>> tree = Tree.from_branching_times([3.0, 2.0, 0.5])
         >>> process = SmoothBirthDeath(lambda age: 0.2 * jnp.exp(0.4 * age), 0.1, age=3.0)
@@ -57,8 +77,8 @@ class SmoothBirthDeath(EpisodicBirthDeath):
         -4.954
     """
 
-    pytree_data_fields = ("_curves", "_knots")
-    pytree_aux_fields = ("_curve_shapes", "max_steps")
+    pytree_data_fields = ("_knots",)
+    pytree_aux_fields = ("max_steps",)
 
     def __init__(
         self,
@@ -73,22 +93,20 @@ class SmoothBirthDeath(EpisodicBirthDeath):
     ) -> None:
         if not (isinstance(max_steps, int | np.integer) and 1 <= max_steps <= MOST_STEPS):
             raise InputError(f"max_steps must be a whole number from 1 to {MOST_STEPS}.")
-        rates: dict[str, Any] = dict(birth=birth, death=death, sampling=sampling, removal=removal)  # noqa: C408
+        rates: dict[str, Any] = dict(zip(RATES, (birth, death, sampling, removal), strict=True))
         functions = {name: rate for name, rate in rates.items() if callable(rate)}
         outputs = {name: _output(name, function) for name, function in functions.items()}
         for name, output in outputs.items():
-            # A stand-in with the function's batch shape and precision, if it has one of its own.
+            # The function sets the batch shape, and the precision if it has one of its own.
             weak = output.weak_type and not output.shape
             dtype = jnp.result_type(output.dtype, float)
-            rates[name] = 0.5 if weak else np.full((*output.shape, 1), 0.5, dtype)
+            rates[name] = _STAND_IN if weak else np.full((*output.shape, 1), _STAND_IN, dtype)
         super().__init__(**rates, age=age, **episodic)
         covariates: list[Covariate] = []
         example = np.zeros((), jax.dtypes.canonicalize_dtype(self._dtype))
-        self._curves = {
-            name: trace(partial(_flat_values, function, covariates), example)
-            for name, function in functions.items()
-        }
-        self._curve_shapes = tuple((name, output.shape) for name, output in outputs.items())
+        for name, function in functions.items():
+            program = trace(partial(_flat_values, function, covariates), example)
+            setattr(self, name, Curve(program, outputs[name].shape, example.dtype))
         self._knots = _knots(covariates, self.age)
         self.max_steps = int(max_steps)
 
@@ -120,6 +138,15 @@ class SmoothBirthDeath(EpisodicBirthDeath):
         beyond = jnp.isnan(found.value)
         return jnp.where(beyond, -jnp.inf, found.value), jnp.where(beyond, 2, 2 * found.spare_used)
 
+    @property
+    def _curves(self) -> dict[str, Program]:
+        rates = {name: getattr(self, name) for name in RATES}
+        return {name: rate.program for name, rate in rates.items() if isinstance(rate, Curve)}
+
+    def _array(self, name: str) -> Array:
+        value = getattr(self, name)
+        return np.full((*value.shape, 1), _STAND_IN) if isinstance(value, Curve) else value
+
     def _density(self, tree: Tree) -> partial[Any]:
         scoring = Scoring(tree, super()._parameters(), self._options, self.batch_shape, self._dtype)
         return smooth_scoring.bind(scoring, self._curves, self._picks(), self._knots)
@@ -142,7 +169,7 @@ class SmoothBirthDeath(EpisodicBirthDeath):
         return density(fallback=traced_fallback.get(), spare=self.max_steps)
 
     def _picks(self) -> dict[str, np.ndarray]:
-        shapes = {name: shape for name, shape in self._curve_shapes if shape}
+        shapes = {name: shape for name in self._curves if (shape := getattr(self, name).shape)}
         return {name: np.arange(math.prod(s)).reshape(s) for name, s in shapes.items()}
 
     def check_rates(self) -> None:
@@ -151,10 +178,10 @@ class SmoothBirthDeath(EpisodicBirthDeath):
             return
         dtype = jax.dtypes.canonicalize_dtype(self._dtype)
         ages = np.linspace(0, np.max(self.age) * (1 - 1e-6), 4097, dtype=dtype)
-        for name, shape in self._curve_shapes:
-            if is_traced(values := _values_at(self._curves[name], ages)):
+        for name in self._curves:
+            if is_traced(values := getattr(self, name)(ages)):
                 return
-            values = np.asarray(values).T.reshape(*shape, -1)
+            values = np.moveaxis(np.asarray(values), 0, -1)
             wrong = ~arguments.in_range(name, values) & (ages <= np.expand_dims(self.age, -1))
             if wrong.any():
                 at = tuple(np.argwhere(wrong)[0])

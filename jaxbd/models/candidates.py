@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from jaxbd.models.diversity import PARAMETERS, diversity_model
 from jaxbd.models.ready import FAMILIES, ready_model
 
 
@@ -16,6 +17,7 @@ class Candidate(NamedTuple):
         build: From `priors`, `rho`, `start`, `condition` and perhaps `covariate` to a NumPyro
             model of a tree, whose density is that of the oriented tree.
         by_default: Whether it takes part unless the models are named.
+        caution: What to say if it ranks first.
     """
 
     build: Callable[..., Callable[[Any], None]]
@@ -23,6 +25,7 @@ class Candidate(NamedTuple):
     parameters: tuple[str, ...]
     uses_covariate: bool
     by_default: bool
+    caution: str = ""
 
 
 def _ready(name: str, field: str | None = None) -> Candidate:
@@ -34,6 +37,15 @@ def _ready(name: str, field: str | None = None) -> Candidate:
 
 CANDIDATES = {
     **{name: _ready(name) for name in FAMILIES},
+    "diversity": Candidate(
+        diversity_model,
+        "birth falls linearly with the number of species",
+        PARAMETERS,
+        uses_covariate=False,
+        by_default=False,
+        caution="AIC favours diversity dependence too often. Test it with "
+        "jaxbd fit --model diversity --bootstrap 199.",
+    ),
     "skyline": _ready("constant", "hsmrf"),
     "skyline_linear": _ready("birth_linear", "hsmrf"),
     "skyline_exponential": _ready("birth_exponential", "hsmrf"),

@@ -126,7 +126,7 @@ def ready_model(
         check_choice("An option of ready_model", option, _PROCESS_OPTIONS)
     for parameter, prior in priors.items():
         check_choice(f"A parameter of {name}", parameter, family.parameters)
-        _check_prior(parameter, prior)
+        check_prior(parameter, prior)
     if family.uses_covariate and not isinstance(covariate, Covariate):
         raise InputError(f"{name} needs a covariate. Read one with jaxbd.read_covariate.")
     if covariate is not None and not family.uses_covariate:
@@ -141,7 +141,7 @@ def ready_model(
     return ReadyModel(name, priors, covariate, field, 50 if epochs is None else epochs, process)
 
 
-def _check_prior(name: str, prior: Any) -> None:
+def check_prior(name: str, prior: Any) -> None:
     if isinstance(prior, dist.Distribution) and not prior.shape():
         lowest = getattr(prior.support, "lower_bound", -np.inf)
     elif isinstance(prior, int | float | np.number) and np.isfinite(prior):

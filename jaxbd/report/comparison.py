@@ -33,8 +33,9 @@ _CAPTION = (
 )
 
 
-def findings(comparison: Comparison) -> list[str]:
+def findings(comparison: Comparison, caution: str = "") -> list[str]:
     sentences = [sentence for each in CRITERIA if (sentence := _leader(comparison, each))]
+    sentences += [caution] * bool(caution)
     name, fit = next(iter(comparison.fits.items()))
     if fit.maximum:
         estimates = "; ".join(
@@ -151,10 +152,11 @@ def build_comparison_report(
     *,
     title: str,
     descriptions: Mapping[str, str],
+    caution: str,
     methods: Sequence[str],
     time_unit: str,
 ) -> Report:
-    verdict, fits = findings(comparison), comparison.fits
+    verdict, fits = findings(comparison, caution), comparison.fits
     files: dict[str, bytes | str] = {
         "comparison.csv": ranking_table(comparison),
         "estimates.csv": estimates_table(comparison),

@@ -44,6 +44,7 @@ def test_congruent_histories_have_equal_likelihood_and_pulled_rates(process, dea
     np.testing.assert_allclose(theirs.speciation, ours.speciation, rtol=1e-9)
     np.testing.assert_allclose(theirs.diversification, ours.diversification, atol=1e-8)
     np.testing.assert_allclose(theirs.death, death(AGES) if callable(death) else death)
+    np.testing.assert_allclose(other.birth(AGES), theirs.birth)
     assert np.abs(np.log(theirs.birth / ours.birth)).max() > 0.5
 
 

@@ -36,7 +36,7 @@ class CompareFlags:
             "A,B,...",
             "Default: yule, constant, spvar, exvar, bothvar, speciation_decay, logistic; with a "
             "covariate also birth_linear, birth_exponential, death_linear, death_exponential. "
-            "On request: skyline, skyline_linear, skyline_exponential.",
+            "On request: diversity, skyline, skyline_linear, skyline_exponential.",
         ),
     ] = None
     prior: Annotated[

@@ -78,6 +78,7 @@ def run(flags: CompareFlags, folder: Path) -> None:
         comparison,
         title=f"Models compared: {title}",
         descriptions={name: CANDIDATES[name].description for name in names},
+        caution=CANDIDATES[next(iter(comparison.fits))].caution,
         methods=[
             f"Every model has a {start} start, the condition '{condition}' and rho = {rho:.4g}.",
             *notes,
