@@ -30,7 +30,7 @@ class CapacityRates(NamedTuple):
     on_death: Array = 0.0
 
     def __call__(self, species: Array) -> tuple[Array, Array]:
-        power, on_death = self.power > 0, self.on_death > 0
+        power, on_death = jnp.greater(self.power, 0), jnp.greater(self.on_death, 0)
         own = jnp.where(on_death, self.death, self.birth)
         other = jnp.where(on_death, self.birth, self.death)
         linear = own + (other - own) * species / self.capacity
