@@ -16,6 +16,7 @@ _HOMES = {
     "CompleteTree": "trees.complete",
     "ConvergenceWarning": "errors",
     "Covariate": "processes.smooth.covariate",
+    "DiversityDependentBirthDeath": "distributions.diversity",
     "EpisodicBirthDeath": "distributions.episodic",
     "Evidence": "inference.evidence",
     "InputError": "errors",
