@@ -31,6 +31,7 @@ _HOMES = {
     "check": "diagnostics.predictive",
     "compare": "diagnostics.compare",
     "congruent": "distributions.congruence",
+    "diversity_model": "models.diversity",
     "event_between": "diagnostics.events",
     "evidence": "inference.evidence",
     "find_changes": "diagnostics.changes",
