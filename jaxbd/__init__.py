@@ -41,6 +41,7 @@ _HOMES = {
     "mass_extinctions": "priors.events",
     "maximize": "inference.maximize",
     "merge_grids": "priors.grids",
+    "phylodiversity_rates": "models.diversity",
     "plot_calibration": "report.calibration",
     "plot_checks": "report.predictive",
     "plot_comparison": "report.comparison_plot",

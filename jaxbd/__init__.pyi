@@ -30,6 +30,7 @@ from jaxbd.inference.maximize import maximize as maximize
 from jaxbd.inference.sample import sample as sample
 from jaxbd.inference.snyder import snyder_filter as snyder_filter
 from jaxbd.models.diversity import diversity_model as diversity_model
+from jaxbd.models.diversity import phylodiversity_rates as phylodiversity_rates
 from jaxbd.models.ready import ready_model as ready_model
 from jaxbd.priors.events import mass_extinctions as mass_extinctions
 from jaxbd.priors.fields import gmrf as gmrf
