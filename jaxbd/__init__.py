@@ -40,6 +40,7 @@ _HOMES = {
     "lineages_through_time": "trees.lineages",
     "mass_extinctions": "priors.events",
     "maximize": "inference.maximize",
+    "mcem": "inference.mcem",
     "merge_grids": "priors.grids",
     "phylodiversity_rates": "models.diversity",
     "plot_calibration": "report.calibration",

@@ -27,6 +27,7 @@ from jaxbd.inference.evidence import Evidence as Evidence
 from jaxbd.inference.evidence import evidence as evidence
 from jaxbd.inference.maximize import Maximum as Maximum
 from jaxbd.inference.maximize import maximize as maximize
+from jaxbd.inference.mcem import mcem as mcem
 from jaxbd.inference.sample import sample as sample
 from jaxbd.inference.snyder import snyder_filter as snyder_filter
 from jaxbd.models.diversity import diversity_model as diversity_model
