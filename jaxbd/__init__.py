@@ -32,6 +32,7 @@ _HOMES = {
     "compare": "diagnostics.compare",
     "congruent": "distributions.congruence",
     "diversity_model": "models.diversity",
+    "diversity_test": "diagnostics.bootstrap",
     "event_between": "diagnostics.events",
     "evidence": "inference.evidence",
     "find_changes": "diagnostics.changes",

@@ -1,3 +1,4 @@
+from jaxbd.diagnostics.bootstrap import diversity_test as diversity_test
 from jaxbd.diagnostics.calibrate import calibrate as calibrate
 from jaxbd.diagnostics.calibration import Calibration as Calibration
 from jaxbd.diagnostics.changes import change_between as change_between
