@@ -197,7 +197,7 @@ def mcem(
 class _Search:
     """Its path is in the chart's coordinates."""
 
-    def __init__(self, source: Augmenter, chart: Chart, max_draws: int, unsure: float) -> None:
+    def __init__(self, source: Augmenter, chart: Chart, max_draws: int) -> None:
         self.source, self.chart, self.max_draws, self.climb = source, chart, max_draws, Climber()
         self.path = [chart.locate(chart.centre)]
 
