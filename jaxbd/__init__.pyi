@@ -6,12 +6,13 @@ from jaxbd.diagnostics.changes import find_changes as find_changes
 from jaxbd.diagnostics.compare import compare as compare
 from jaxbd.diagnostics.events import event_between as event_between
 from jaxbd.diagnostics.predictive import check as check
+from jaxbd.diagnostics.tree_ess import tree_ess as tree_ess
+from jaxbd.diagnostics.tree_summary import TreeSummary as TreeSummary
+from jaxbd.diagnostics.tree_summary import summarize_trees as summarize_trees
 from jaxbd.distributions.complete import simulate_complete as simulate_complete
 from jaxbd.distributions.congruence import congruent as congruent
 from jaxbd.distributions.congruence import pulled_rates as pulled_rates
-from jaxbd.distributions.diversity import (
-    DiversityDependentBirthDeath as DiversityDependentBirthDeath,
-)
+from jaxbd.distributions.diversity import DiversityDependentBirthDeath as DiversityDependentBirthDeath
 from jaxbd.distributions.episodic import EpisodicBirthDeath as EpisodicBirthDeath
 from jaxbd.distributions.multitype import MultitypeBirthDeath as MultitypeBirthDeath
 from jaxbd.distributions.simulation import with_capacity as with_capacity
@@ -44,6 +45,7 @@ from jaxbd.report.calibration import plot_calibration as plot_calibration
 from jaxbd.report.comparison_plot import plot_comparison as plot_comparison
 from jaxbd.report.predictive import plot_checks as plot_checks
 from jaxbd.report.rates import plot_rates as plot_rates
+from jaxbd.report.tree_chains import plot_splits as plot_splits
 from jaxbd.trees.complete import CompleteTree as CompleteTree
 from jaxbd.trees.lineages import lineages_through_time as lineages_through_time
 from jaxbd.trees.statistics import tree_statistics as tree_statistics

@@ -20,7 +20,7 @@ from jaxbd.trees.tree import Kind, Tree
 ZERO_LENGTH = 1e-13
 """A branch up to this share of the height has no length, but for floating-point error."""
 
-_SERIAL_NUMBER = re.compile(r"(node|inner|n)?[_ ]?[\d.]+", re.IGNORECASE)
+SERIAL_NUMBER = re.compile(r"(node|inner|n)?[_ ]?[\d.]+", re.IGNORECASE)
 _TREETIME_NODE = re.compile(r"NODE_\d{7}")
 
 
@@ -238,11 +238,11 @@ class _Reading:
         else:
             # Where branchings are numbered, a number on a node does not make it a sample.
             branchings = np.flatnonzero(self.children > 1)[:100]
-            numbered = any(_SERIAL_NUMBER.fullmatch(labels[node]) for node in branchings)
+            numbered = any(SERIAL_NUMBER.fullmatch(labels[node]) for node in branchings)
             ancestors = [
                 node
                 for node in nodes
-                if labels[node] and not (numbered and _SERIAL_NUMBER.fullmatch(labels[node]))
+                if labels[node] and not (numbered and SERIAL_NUMBER.fullmatch(labels[node]))
             ]
         if ancestors:
             self.notes.append(

@@ -25,7 +25,7 @@ _QUOTED_NAME = "\0"
 def statements(text: str, start: int = 0) -> Iterator[slice]:
     """Where the statements lie: the stretches between semicolons outside quotes and comments."""
     while start < len(text):
-        end = match_end(_STATEMENT, text, start)
+        end = statement_end(text, start)
         if end < len(text) and text[end] != ";":
             line = text.count("\n", 0, end) + 1
             raise InputError(
@@ -36,6 +36,14 @@ def statements(text: str, start: int = 0) -> Iterator[slice]:
         if match_end(BLANK, text, start) < end:
             yield slice(start, end)
         start = end + 1
+
+
+def statement_end(text: str, start: int) -> int:
+    """The next semicolon outside quotes and comments, or else where reading has to stop."""
+    end = text.find(";", start)
+    if end >= 0 and not any(text.find(mark, start, end) >= 0 for mark in "['\""):
+        return end
+    return match_end(_STATEMENT, text, start)
 
 
 def match_end(pattern: re.Pattern[str], text: str, start: int = 0) -> int:

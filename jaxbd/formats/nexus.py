@@ -18,25 +18,33 @@ _WORD = re.compile(rf"{COMMENT}|({QUOTED}|,|[^\s,\[]++)")
 _TREE_NAME = re.compile(rf"(?:{COMMENT}|{QUOTED}|[^=\[;])*+=")
 
 
-def scan_nexus(text: str) -> list[Parser]:
-    """One parser for each tree statement, so that only the trees that are wanted get built."""
-    trees: list[Parser] = []
-    block = ""
-    taxa: dict[str, str] = {}
-    names: dict[str, str] = {}
-    for span in newick.statements(text, len("#NEXUS")):
+class NexusScanner:
+    """Takes a file's statements in order, and remembers its blocks and names."""
+
+    def __init__(self) -> None:
+        self._block = ""
+        self._taxa: dict[str, str] = {}
+        self._names: dict[str, str] = {}
+
+    def read(self, text: str, span: slice) -> Parser | None:
+        """A parser if the statement is a tree, so that only the trees that are wanted get built."""
         start = match_end(BLANK, text, span.start)
         rest = slice(match_end(_KEYWORD, text, start), span.stop)
         keyword = text[start : rest.start].lower()
         if keyword == "begin":
-            block = "".join(_words(text[rest])).lower()
-            names = taxa
+            self._block, self._names = "".join(_words(text[rest])).lower(), self._taxa
         elif keyword == "taxlabels":
-            taxa = _numbered([newick.unquote(word) for word in _words(text[rest])])
-        elif block == "trees" and keyword == "translate":
-            names = _translation(_words(text[rest]))
-        elif block == "trees" and keyword in ("tree", "utree"):
-            trees.append(partial(_parse, text, rest, names))
+            self._taxa = _numbered([newick.unquote(word) for word in _words(text[rest])])
+        elif self._block == "trees" and keyword == "translate":
+            self._names = _translation(_words(text[rest]))
+        elif self._block == "trees" and keyword in ("tree", "utree"):
+            return partial(_parse, text, rest, self._names)
+        return None
+
+
+def scan_nexus(text: str) -> list[Parser]:
+    read = partial(NexusScanner().read, text)
+    trees = list(filter(None, map(read, newick.statements(text, len("#NEXUS")))))
     if not trees:
         raise InputError(
             "This NEXUS file has no tree. If it holds an alignment, infer and date a tree from "

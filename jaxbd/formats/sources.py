@@ -27,6 +27,7 @@ from jaxbd.trees.tree import Tree
 
 # A tree opens with a bracket, or is one tip with its branch.
 _NEWICK_START = re.compile(rf"\(|({newick.QUOTED}|[^\n\r\t,:;(\[]*+)\s*+(\[[^\n]*)?:")
+TRACE_START = re.compile(r"[^\t\r\n(\[:]++\t[^\r\n(]*+[\r\n]++[^\r\n(]*\t\(")
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class TreeFile:
 def open_trees(source: Any) -> TreeFile:
     if isinstance(source, TreeFile):
         return source
-    if isinstance(source, str) and _is_text(source):
+    if isinstance(source, str) and is_text(source):
         return TreeFile("", *_scan(clean(source)))
     if isinstance(source, str | os.PathLike):
         with blaming(name := os.fspath(source)):
@@ -89,7 +90,7 @@ def open_trees(source: Any) -> TreeFile:
     return TreeFile("", "objects", scan_objects(source))
 
 
-def _is_text(source: str) -> bool:
+def is_text(source: str) -> bool:
     if not re.search(r"""^\s*($|[(\[{<#"\ufeff])|;\s*$|\n""", source[:200] + source[-200:]):
         return False
     try:
@@ -110,8 +111,8 @@ def _scan(text: str) -> tuple[str, Sequence[Parser]]:
         raise InputError("This is a FASTA alignment. Infer and date a tree from it first.")
     if "(" not in text and ":" not in text and (times := _branching_times(text)) is not None:
         return "branching times", [lambda: times]
-    if re.match(r"[^\t\r\n(\[:]++\t[^\r\n(]*+[\r\n]++[^\r\n(]*\t\(", text):
-        return "tree trace", [partial(_parse_row, row) for row in _lines(text)[1:]]
+    if TRACE_START.match(text):
+        return "tree trace", [partial(parse_row, row) for row in _lines(text)[1:]]
     if text.startswith('"(') and text.endswith('"'):
         # R and MATLAB export the text of each tree as a quoted string.
         text = "\n".join(line.removeprefix('"').removesuffix('"') for line in _lines(text))
@@ -138,7 +139,7 @@ def _parse_span(text: str, span: slice) -> RawTree:
     return newick.parse_newick(text[span])
 
 
-def _parse_row(row: str) -> RawTree:
+def parse_row(row: str) -> RawTree:
     """A row of a RevBayes tree trace: tab-separated numbers, and one tree."""
     cells = [cell for cell in row.split("\t") if "(" in cell]
     trees = [cell[span] for cell in cells for span in newick.statements(cell)]

@@ -38,25 +38,51 @@ _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in ran
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """The content of a file, unpacked if it is gzip, bzip2 or xz."""
+    with _opened(path) as file:
+        check_size(os.fstat(file.fileno()).st_size)
+        data = b"".join(_chunks(file))
+    if not (unpacker := _unpacker(data)):
+        return data
+    with _unpacking():
+        # Measure first, keeping nothing, so that a bomb is refused in little memory.
+        size = sum(map(len, _chunks(unpacker(io.BytesIO(data)))))
+        return unpacker(io.BytesIO(data)).read(size)
+
+
+@contextmanager
+def open_unpacked(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """A binary stream of the same content, of any length."""
+    with _opened(path) as file:
+        if unpacker := _unpacker(file.peek(8)):
+            with _unpacking():
+                yield unpacker(file)
+        else:
+            yield file
+
+
+def _unpacker(start: bytes) -> Callable[..., Any] | None:
+    return next((each for magic, each in _UNPACKERS.items() if start.startswith(magic)), None)
+
+
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[Any]:
     try:
         with Path(path).expanduser().open("rb") as file:
-            check_size(os.fstat(file.fileno()).st_size)
-            data = b"".join(_chunks(file))
+            yield file
     except InputError:
         raise
     except FileNotFoundError:
         raise InputError("There is no such file. Check the path.") from None
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"The file cannot be opened ({error}). Check the path.") from error
-    for magic, unpacker in _UNPACKERS.items():
-        if data.startswith(magic):
-            try:
-                # Measure first, keeping nothing, so that a bomb is refused in little memory.
-                size = sum(map(len, _chunks(unpacker(io.BytesIO(data)))))
-                return unpacker(io.BytesIO(data)).read(size)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"The archive is damaged ({error}). Copy it again.") from error
-    return data
+
+
+@contextmanager
+def _unpacking() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"The archive is damaged ({error}). Copy it again.") from error
 
 
 def _chunks(file: Any) -> Iterator[bytes]:

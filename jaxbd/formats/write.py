@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -51,7 +51,8 @@ def write_trees(
         else:
             labels = [_quote(name, _NEWICK_WORD) for name in names]
         lines.append(_statement(tree, labels))
-    text = _nexus(lines, taxa) if format == "nexus" else "".join(lines)
+    named = {f"tree_{number}": line for number, line in enumerate(lines, 1)}
+    text = nexus_text(named, taxa) if format == "nexus" else "".join(lines)
     if path is not None:
         write_atomically(path, text)
     return text
@@ -141,7 +142,8 @@ def _reads_back(text: str, tree: Tree, order: list[int]) -> bool:
     return bool(same_origin) and np.array_equal(again.kinds, tree.kinds[order])
 
 
-def _nexus(lines: list[str], taxa: dict[str, str]) -> str:
+def nexus_text(statements: dict[str, str], taxa: Iterable[str], *, rooted: bool = True) -> str:
+    """`statements` are the trees by name, each with the taxa's numbers from 1 and a semicolon."""
     names = [_quote(name, _NEXUS_WORD) for name in taxa]
     return "".join(
         [
@@ -150,7 +152,7 @@ def _nexus(lines: list[str], taxa: dict[str, str]) -> str:
             "\t;\nEnd;\n\nBegin trees;\n\tTranslate\n",
             ",\n".join(f"\t\t{number} {name}" for number, name in enumerate(names, 1)),
             "\n\t;\n",
-            *(f"\ttree tree_{number} = [&R] {line}" for number, line in enumerate(lines, 1)),
+            *(f"\ttree {name} = [&{'UR'[rooted]}] {text}" for name, text in statements.items()),
             "End;\n",
         ]
     )
