@@ -86,5 +86,5 @@ def cpu_seconds(
     process.returncode, used = status, usage.ru_utime + usage.ru_stime
     if status and not (limit and used > 0.9 * round(limit)):
         said = (folder / "output.txt").read_text().strip().splitlines()[-3:]
-        raise NotRun(f"{Path(command[0]).name} stopped: {' '.join(said)}")
+        raise NotRun(f"{Path(command[0]).name} stopped with status {status}: {' '.join(said)}")
     return used

@@ -51,6 +51,7 @@ def main() -> None:
     parser.add_argument("--beast", type=Path, help="BEAST X's beast.jar")
     parser.add_argument("--limit", type=float, default=600, help="CPU seconds for each baseline")
     parser.add_argument("--out", type=Path, default=Path("build/bench"))
+    parser.add_argument("--resume", action="store_true", help="keep the finished cells in --out")
     parser.add_argument("--cell", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.cell:
@@ -61,11 +62,14 @@ def main() -> None:
         return
 
     options.out.mkdir(parents=True, exist_ok=True)
-    cells: dict[str, dict] = {name: {} for name in options.cases}
+    stored = options.out / "sampler.json"
+    earlier = json.loads(stored.read_text())["cells"] if options.resume else {}
+    cells: dict[str, dict] = {name: earlier.get(name, {}) for name in options.cases}
     for sampler in SAMPLERS:
         for name in options.cases:
-            cells[name][sampler] = _cell(name, sampler)
-            (options.out / "sampler.json").write_text(json.dumps({"version": 1, "cells": cells}))
+            if not isinstance(cells[name].get(sampler), dict):
+                cells[name][sampler] = _cell(name, sampler)
+            stored.write_text(json.dumps({"version": 1, "cells": cells}))
             print(f"Timed {sampler} on {name}.", file=sys.stderr)
 
     from benchmarks.chart import write_chart

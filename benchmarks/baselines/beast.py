@@ -119,7 +119,7 @@ def _document(case: Case, newick: str, iterations: int) -> str:
   <localScale><parameter id="local" value="1" dimension="{n - 1}" lower="0"/></localScale>
   <exponent><parameter value="2"/></exponent>
 </bayesianBridge>
-<operators id="moves">
+<operators id="moves" optimizationSchedule="power">
   <hamiltonianMonteCarloOperator weight="1" nSteps="15" stepSize="0.01" mode="vanilla"
       drawVariance="1" autoOptimize="true" targetAcceptanceProbability="0.7" gradientCheckCount="0"
       preconditioningUpdateFrequency="1" preconditioningDelay="0">

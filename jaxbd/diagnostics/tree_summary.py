@@ -182,9 +182,7 @@ class TreeSummary:
         """The findings, in sentences."""
         kind, least = "clade" if self.rooted else "split", self.ess.min()
         if np.all(self.num_topologies == 1) and not np.ptp(self.probabilities, axis=0).any():
-            return [
-                "Every tree has one topology. Either it was fixed or certain, or nothing moved."
-            ]
+            return ["All trees have one topology: it is fixed or certain, or nothing moved."]
         if least >= ENOUGH_ESS:
             said = [f"Every chain has a tree ESS of at least {ENOUGH_ESS}, enough for error bars."]
         else:
@@ -209,7 +207,8 @@ class TreeSummary:
         taxa, pair = self.split(disagreement.split), list(disagreement.chains)
         named = ", ".join(taxa[:4]) + f" and {len(taxa) - 4} more" * (len(taxa) > 4)
         one, other = self.probabilities[pair, disagreement.split]
-        return f"{{{named}}} has {one:.2f} in chain {pair[0] + 1} and {other:.2f} in chain {pair[1] + 1}."
+        first, second = (chain + 1 for chain in pair)
+        return f"{{{named}}} has {one:.2f} in chain {first} and {other:.2f} in chain {second}."
 
     def __repr__(self) -> str:
         rows = zip(self.names, self.num_trees, self.ess, strict=True)

@@ -39,7 +39,7 @@ class Topologies:
 
     @cached_property
     def departures(self) -> sparse.csr_array:
-        """Where each topology differs from the majority's splits: equal distances, fewer entries."""
+        """Where each topology differs from the majority: the same distances, in fewer entries."""
         usual = self.probabilities > 0.5
         lacks = sparse.csr_array(self.holds[:, usual].toarray() == 0)
         has = self.holds[:, ~usual & (self.probabilities > 0)]
