@@ -119,7 +119,7 @@ def check_testable(model: DiversityModel) -> None:
 
 
 def _by_size(trees: list[Tree]) -> list[tuple[np.ndarray, Tree]]:
-    """Batches whose sizes double, since a large tree's fit costs far more and each size compiles."""
+    """Sizes that double, since a large tree's fit costs far more and each size is compiled."""
     tips = np.array([tree.num_tips for tree in trees])
     smallest = int(round_up(max(32, 1.2 * tips[0])) / 1.2)
     limits = smallest * 2 ** np.ceil(np.log2(tips / smallest)).clip(0).astype(int)

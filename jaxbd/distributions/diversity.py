@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,10 @@ from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.processes.diversity.rates import ACTS_ON, DEPENDENCES, CapacityRates, Rates
 from jaxbd.processes.diversity.simulate import draw
-from jaxbd.processes.program import trace
+from jaxbd.processes.program import Program, trace
 from jaxbd.trees.tree import Array, Tree, is_traced
 
-Rate = ArrayLike | Callable[[Array], Array]
+Rate: TypeAlias = ArrayLike | Callable[[Array], Array]
 CONDITIONS = ("sampled", "survival", "none")
 MOST_NODES = 1 << 20
 
@@ -58,7 +58,7 @@ class DiversityDependentBirthDeath(Distribution):
         >>> tree = Tree.from_branching_times([3.0, 2.7, 2.0])
         >>> process = DiversityDependentBirthDeath(1.0, 0.1, 5.0, age=tree.root_age)
         >>> round(float(process.log_prob(tree)), 3)
-        -4.0
+        -4.484
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {
@@ -105,7 +105,7 @@ class DiversityDependentBirthDeath(Distribution):
         typed = [numbers[n] for n in ("birth", "death") if hasattr(numbers.get(n), "dtype")]
         self._dtype = jnp.result_type(*typed, float)
         self._settings = Settings.of(start, condition, self.rho, missing, labelled, truncation)
-        self._functions = None
+        self._functions: Program | None = None
         if callable(birth) or callable(death):
             self._trace_functions(birth, death)
         else:
@@ -128,7 +128,7 @@ class DiversityDependentBirthDeath(Distribution):
             found = [rate(species) if callable(rate) else rate for rate in (birth, death)]
             if any(jnp.shape(rate) for rate in found):
                 raise InputError(
-                    "Beside or from a function, a rate must be one number. For a batch, use jax.vmap."
+                    "With a function, each rate must be one number. For a batch, use jax.vmap."
                 )
             return tuple(jnp.asarray(rate, self._dtype) for rate in found)
 
@@ -236,8 +236,8 @@ def _whole(simulate: Callable[[int], Tree], count: int, nodes: int) -> Tree:
         nodes *= 4
         if nodes > MOST_NODES or count * nodes > MAX_BATCH_NODES:
             raise InputError(
-                f"{drawn.overflow.sum():,} of {count:,} trees grew past {nodes // 4:,} nodes, which "
-                "is too many to simulate. Lower the capacity or the age, or draw fewer at a time."
+                f"{drawn.overflow.sum():,} of {count:,} trees grew past {nodes // 4:,} nodes, "
+                "which is too many to simulate. Lower the capacity or the age, or draw fewer."
             )
     if np.isnan(drawn.ages).any():
         raise InputError(

@@ -49,7 +49,9 @@ class Settings(NamedTuple):
         truncation: int | None = None,
     ) -> Settings:
         arguments.check_choice("start", start, ("crown", "stem"))
-        for name, count, least in ("missing", missing, 0), ("truncation", truncation or 16, 16):
+        for name, count, least in ("missing", missing, 0), ("truncation", truncation, 16):
+            if count is None and name == "truncation":
+                continue
             if not (isinstance(count, int | np.integer) and least <= count <= MOST_STATES):
                 raise InputError(
                     f"{name} must be a whole number from {least} to {MOST_STATES:,}, not {count!r}."

@@ -63,7 +63,8 @@ class DiversityModel:
     options: dict[str, Any]
 
     def __call__(self, tree: Tree) -> None:
-        priors, values = self.settled(tree).priors, {}
+        priors = self.settled(tree).priors
+        values: dict[str, Any] = {}
         for name in PARAMETERS:
             prior = priors[name] if name in priors else dist.Uniform(0, values["birth"])
             is_free = isinstance(prior, dist.Distribution)

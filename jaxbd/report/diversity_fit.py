@@ -218,7 +218,10 @@ def diversity_figure(result: Any) -> Figure:
         else:
             label = label.split(",")[0] + ", above the plot" * (capacity < np.inf)
         height = min(capacity, 0.95 * top)
-        place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+        place: dict[str, Any] = {
+            "xycoords": ("axes fraction", "data"),
+            "textcoords": "offset points",
+        }
         ax.annotate(label, (0.01, height), (0, 3), color=style.VERMILION, **place)
         ax.set_ylim(0, top)
 

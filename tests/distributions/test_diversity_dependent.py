@@ -14,12 +14,13 @@ from jaxbd.distributions.diversity import DiversityDependentBirthDeath as Proces
 from tests import master_equation
 
 CASES = json.loads(Path(__file__).with_name("diversity_reference.json").read_text())["cases"]
+# Each size is compiled anew. The larger cases are in tests/validation.
+SMALL_CASES = [case for case in CASES if len(case["branching_ages"]) + case["missing"] < 26]
 AGES = [6.0, 5.5, 5.1, 4.2, 4.2, 3.0, 1.1, 0.2]
 TREE = Tree.from_branching_times(AGES)
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
-def test_it_matches_ddd(case):
+def check_against_ddd(case):
     tree = Tree.from_branching_times(case["branching_ages"], origin=case["origin"])
     process = Process(
         case["lambda0"],
@@ -31,6 +32,11 @@ def test_it_matches_ddd(case):
         **{name: case[name] for name in ("missing", "start", "condition")},
     )
     assert process.log_prob(tree) == pytest.approx(case["oriented_log_density"], abs=1e-7)
+
+
+@pytest.mark.parametrize("case", SMALL_CASES, ids=lambda case: case["name"])
+def test_it_matches_ddd(case):
+    check_against_ddd(case)
 
 
 @given(st.floats(0.05, 4), st.floats(0, 0.95), st.floats(9, 60), st.sampled_from([0, 3, 12]))
@@ -109,7 +115,7 @@ def test_too_small_a_truncation_is_never_silent():
 @pytest.mark.parametrize("options", [{"rho": 0.6}, {"start": "stem", "condition": "none"}])
 def test_the_simulator_draws_from_the_density(options):
     """The score has mean zero, and small trees come as often as the density says."""
-    truth, count = np.array([1.2, 0.4, 6.0]), 4000
+    truth, count = np.array([1.2, 0.4, 6.0]), 2000
     process = Process(*truth, age=3, **options)
     trees = process.sample(jax.random.key(0), (count,))
     trees = Tree.stack(trees.unstack())

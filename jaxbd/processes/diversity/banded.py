@@ -18,7 +18,7 @@ def longest_step(dtype: jnp.dtype) -> float:
 
 
 def count_terms(jumps: Array) -> Array:
-    """Enough to leave out 1e-10 of a Poisson distribution with this mean, and less of a large one."""
+    """Enough to leave out at most 1e-10 of a Poisson distribution with this mean."""
     return lax.stop_gradient(jnp.ceil(1.1 * jumps + 6.5 * jnp.sqrt(jumps) + 5)).astype(jnp.int32)
 
 

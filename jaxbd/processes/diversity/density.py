@@ -97,7 +97,10 @@ def _solve(clade: Clade, design: Design, moving: list[int]) -> tuple[Score, list
     leaves, structure = jax.tree.flatten(clade)
     flat, unravel = ravel_pytree([leaves[i] for i in moving])
     flat, quarter = flat.astype(clade.age.dtype), design.truncation // 4
-    options = {"lineages": design.lineages, "most_work": float(WORK_PER_STATE * design.truncation)}
+    options: dict[str, Any] = {
+        "lineages": design.lineages,
+        "most_work": float(WORK_PER_STATE * design.truncation),
+    }
 
     def moved(flat: Array) -> Clade:
         changed = dict(zip(moving, unravel(flat), strict=True))

@@ -47,12 +47,9 @@ def fit(flags: Flags) -> Any:
         parts = {"mcmc": _sample, "ml": _maximize, "mcem": _mcem}[plan.method](flags, plan)
         if flags.bootstrap:
             tell(flags, [f"Fitting both models to {flags.bootstrap:,} constant-rate trees."])
-            options = {
-                "replicates": flags.bootstrap,
-                "seed": flags.seed,
-                "progress": not flags.quiet,
-            }
-            test = diversity_test(model, tree, **options)
+            test = diversity_test(
+                model, tree, replicates=flags.bootstrap, seed=flags.seed, progress=not flags.quiet
+            )
             names = "statistic", "p_value", "aic_false_alarms", "unconverged"
             attrs = {name: getattr(test, name) for name in names} | test.constant_rates
             parts["bootstrap"] = xr.Dataset(
