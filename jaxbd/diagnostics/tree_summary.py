@@ -188,8 +188,9 @@ class TreeSummary:
         else:
             said = [
                 f"Too few independent trees: chain {self.ess.argmin() + 1} has a tree ESS of "
-                f"{least:.0f}, and {ENOUGH_ESS} are needed. Run at least {np.ceil(ENOUGH_ESS / least):.0f} "
-                "times as long; until then the intervals may be too narrow."
+                f"{least:.0f}, and {ENOUGH_ESS} are needed. Run at least "
+                f"{np.ceil(ENOUGH_ESS / least):.0f} times as long; until then the intervals may "
+                "be too narrow."
             ]
         if len(self.names) == 1:
             return [*said, "One chain cannot show a peak that it never found. Run another."]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from jaxbd.inference.kernels.ridge import Curvature
-from jaxbd.inference.kernels.state import FieldPrior
+from jaxbd.inference.kernels.state import FieldPrior, State
 from jaxbd.inference.target import level_fields
 
 DIRECTIONS_PER_FIELD, MOST_OTHER_DIRECTIONS = 5, 20
@@ -65,6 +65,18 @@ def shapes(
     precision += (basis[known:].T * diagonal[known:]) @ basis[known:]
     walk = basis @ np.linalg.inv(np.linalg.cholesky(precision)).T
     return Shapes(row_sums, 1 / (smoothed + floor), ridge, walk)
+
+
+def gains_from_adapting(
+    hessian: np.ndarray, prior: FieldPrior, state: State, grads: np.ndarray
+) -> np.ndarray:
+    """For each gradient at this state, what a Newton step at its scales would add to the target."""
+    known = len(hessian)
+    root = _increment_root(prior, prior.scales(state).clip(1e-4 * prior.jump[:, None]), known)
+    precision = root.T @ root + _positive_part(hessian) + 1e-3 * np.eye(known)
+    pull = root.T @ (root @ state.position[:known])
+    slopes = np.where(np.isfinite(grads), grads, 0)[:, :known] - pull
+    return 0.5 * np.sum(slopes.T * np.linalg.solve(precision, slopes.T), 0)
 
 
 def _positive_part(matrix: np.ndarray) -> np.ndarray:

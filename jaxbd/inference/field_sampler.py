@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import expit
 
 from jaxbd.inference import curvature
 from jaxbd.inference.iteration import (
@@ -111,20 +110,35 @@ class FieldSampler:
             self._tunings += [Tuning(each, weights) for each in shapes]
 
     def _event_chances(self) -> np.ndarray:
-        """For each chain and place, about the chance of an event there, given all else."""
+        """For each chain and place, about the chance of an event there, given the scales."""
         states, places = [chain.state for chain in self._chains], self._promise.shape[1]
-        values = np.zeros((len(states), places + BATCH))
-        for first in range(0, places, BATCH):
-            flipped = np.eye(BATCH, places, first, bool)
+        if not places:
+            return self._promise
+        batches = []
+        for first in range(0, places + 1, BATCH):
+            # The first row flips nothing.
+            flipped = np.eye(BATCH, places, first - 1, bool)
             calls = [
                 (target, at.position, np.where(flipped, (at.events == 0) * size, at.events))
                 for target, at in zip(self._targets, states, strict=True)
                 for size in [typical_events(target)]
             ]
-            values[:, first : first + BATCH] = [v for v, _ in evaluate_all(self._workers, calls)]
-        gains = values[:, :places] - [[state.logdensity] for state in states]
-        gains *= [np.where(state.events > 0, -1, 1) for state in states]
-        return expit(gains + [target.event_prior.log_odds for target in self._targets])
+            batches.append(evaluate_all(self._workers, calls))
+        chances = []
+        for at, (state, estimates) in enumerate(zip(states, self._estimates, strict=True)):
+            values, grads = map(np.concatenate, zip(*(each[at] for each in batches), strict=True))
+            values += curvature.gains_from_adapting(
+                estimates.hessian, estimates.prior, state, grads
+            )
+            on, gains = state.events > 0, values[1 : places + 1] - values[0]
+            log_odds = np.where(on, -gains, gains) + np.asarray(
+                self._targets[at].event_prior.log_odds
+            )
+            log_odds = np.nan_to_num(log_odds, nan=-np.inf)
+            # Where the fields fit badly, an event would help at many places; they are rivals.
+            rivals = np.logaddexp.reduce(np.append(log_odds[~on], 0))
+            chances.append(np.exp(log_odds - np.where(on, np.logaddexp(log_odds, 0), rivals)))
+        return np.array(chances)
 
     def _hessians(self) -> list[np.ndarray]:
         """Minus the Hessian where each chain stands, by forward differences of the gradient."""

@@ -10,6 +10,8 @@ import pytest
 from scipy import stats
 
 import jaxbd
+from jaxbd.inference.sample import make_sampler, prepare
+from jaxbd.inference.workers import Workers
 
 TREES, EXPECTED = 100, 0.5
 REAL_RHO, RHO, SIZES = 14 / 25, 14 / 20, range(51, 2500)
@@ -51,13 +53,22 @@ def replicates(tree, *, events):
     return [trees[i] for i in range(TREES)], draws.get("mass_extinction")
 
 
+def probabilities(tree, seed):
+    """Of an event at each break, in two short chains. Judging them would take as long again."""
+    with Workers() as workers:
+        target = prepare(partial(model, tree), "collapsed")[1]
+        sampler = make_sampler("collapsed", [target], 2, np.random.default_rng(seed), workers)
+        sampler.warm_up(200, lambda _: None)
+        draws = [[chunk.states.events > 0 for chunk in sampler.draw()] for _ in range(6)]
+    return np.mean(draws, (0, 2))
+
+
 def detected(trees):
     """For each tree, the breaks with 2 ln BF above 10."""
     odds = np.exp(10 / 2) * EXPECTED / (99 - EXPECTED)
     threshold, found, split = odds / (1 + odds), [], 0
     for seed, tree in enumerate(trees):
-        result = jaxbd.sample(model, tree, seed=seed, chains=2, warmup=200, draws=300)
-        by_chain = (result["posterior"]["mass_extinction"].values > 0).mean(1)
+        by_chain = probabilities(tree, seed)
         found.append(by_chain.mean(0) > threshold)
         split += np.any((by_chain[0] > threshold) != (by_chain[1] > threshold))
         print(seed, tree, np.flatnonzero(found[-1]), by_chain[:, K_PG].round(2), flush=True)
