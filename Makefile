@@ -25,5 +25,6 @@ lint: $(READY)
 validate: $(READY)
 	$(BIN)/python -m pytest -q -s tests/validation -k "$(ONLY)"
 
+# REVBAYES and BEAST are the paths of rb and beast.jar. Without them their rows are not run.
 bench: $(READY)
-	$(BIN)/python -m benchmarks.sampler
+	$(BIN)/python -m benchmarks.sampler $(REVBAYES:%=--revbayes %) $(BEAST:%=--beast %) $(BENCH)

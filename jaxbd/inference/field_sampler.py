@@ -125,19 +125,11 @@ class FieldSampler:
             ]
             batches.append(evaluate_all(self._workers, calls))
         chances = []
-        for at, (state, estimates) in enumerate(zip(states, self._estimates, strict=True)):
+        for at, (state, own) in enumerate(zip(states, self._estimates, strict=True)):
             values, grads = map(np.concatenate, zip(*(each[at] for each in batches), strict=True))
-            values += curvature.gains_from_adapting(
-                estimates.hessian, estimates.prior, state, grads
-            )
-            on, gains = state.events > 0, values[1 : places + 1] - values[0]
-            log_odds = np.where(on, -gains, gains) + np.asarray(
-                self._targets[at].event_prior.log_odds
-            )
-            log_odds = np.nan_to_num(log_odds, nan=-np.inf)
-            # Where the fields fit badly, an event would help at many places; they are rivals.
-            rivals = np.logaddexp.reduce(np.append(log_odds[~on], 0))
-            chances.append(np.exp(log_odds - np.where(on, np.logaddexp(log_odds, 0), rivals)))
+            values += curvature.gains_from_adapting(own.hessian, own.prior, state, grads)
+            prior_odds = np.asarray(self._targets[at].event_prior.log_odds)
+            chances.append(_chances(values[1 : places + 1] - values[0], state.events, prior_odds))
         return np.array(chances)
 
     def _hessians(self) -> list[np.ndarray]:
@@ -154,6 +146,15 @@ class FieldSampler:
             rows.append(np.stack([g[:, :dense] for _, g in evaluate_all(self._workers, calls)]))
         grads = np.concatenate(rows, 1)
         return list((grads[:, :1] - grads[:, 1 : dense + 1]) / DIFFERENCE_STEP)
+
+
+def _chances(gains: np.ndarray, events: np.ndarray, prior_odds: np.ndarray) -> np.ndarray:
+    """Of an event at each place, from what switching it gains in log density."""
+    on = events > 0
+    log_odds = np.nan_to_num(np.where(on, -gains, gains) + prior_odds, nan=-np.inf)
+    # Where the fields fit badly, an event would help at many places; they are rivals.
+    rivals = np.logaddexp.reduce(np.append(log_odds[~on], 0))
+    return np.exp(log_odds - np.where(on, np.logaddexp(log_odds, 0), rivals))
 
 
 def _new_chain(state: State, seed: np.random.Generator) -> Chain:

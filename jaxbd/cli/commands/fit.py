@@ -16,12 +16,14 @@ from jaxbd.errors import InputError
 def command(**given: Any) -> None:
     """Estimate rates through time from a dated tree, and say whether they changed.
 
-    Writes result.nc, rates.csv, rates.pdf and report.html.
+    Writes result.nc and report.html, with tables and plots beside them.
 
     \b
     Species:    jaxbd fit geckos.tre --rho 0.89 --out geckos
     Fossils:    jaxbd fit crocs.tre --rho 25 --mass-extinctions 0.5 --out crocs
     Epidemics:  jaxbd fit ebola.nex --epidemic --uninfectious-rate 36.5 --out ebola
+    Diversity:  jaxbd fit warblers.tre --model diversity --out warblers
+    Traits:     jaxbd fit lizards.tre --traits parity.csv --out lizards
     """
     flags = Flags(**given)
     if not 0 <= flags.seed < 2**31:
