@@ -68,7 +68,7 @@ def painted_tree(result: Any) -> Figure:
     ages, parents, labels = (found[name].values for name in ("age", "parent", "state"))
     palette = _colours(len(labels))
     colours = (found["probability"].values @ palette).clip(0, 1)
-    heights, is_tip = _layout(parents)
+    heights, is_tip, below = _layout(parents)
     tips, own, above = int(is_tip.sum()), np.arange(1, len(ages)), parents[1:]
     middle = (ages[own] + ages[above]) / 2
     corners = [(ages[above], heights[above]), (ages[above], heights[own]), (middle, heights[own])]
@@ -76,7 +76,7 @@ def painted_tree(result: Any) -> Figure:
     lines = LineCollection(
         [*older, *np.transpose(younger, (2, 0, 1))],
         colors=np.vstack([colours[above], colours[own]]),
-        linewidths=float(np.clip(300 / tips, 0.3, 1.5)),
+        linewidths=np.tile(np.clip(300 * below[own] ** 0.5 / tips, 0.3, 1.5), 2),
         rasterized=tips > _MOST_AS_VECTORS,
     )
     with paper_style():
@@ -98,8 +98,8 @@ def painted_tree(result: Any) -> Figure:
     return figure
 
 
-def _layout(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Tips on whole numbers, and every other node in the middle of its children."""
+def _layout(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each node's height amid its children, whether it is a tip, and the tips below it."""
     count, parent_of = len(parents), parents.tolist()
     children = np.bincount(parents[1:], minlength=count)
     tips = (children == 0).astype(int)
@@ -112,4 +112,4 @@ def _layout(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     heights = np.where(children == 0, next_free, 0)
     for node in range(count - 1, 0, -1):
         heights[parent_of[node]] += heights[node] / children[parent_of[node]]
-    return heights, children == 0
+    return heights, children == 0, tips

@@ -153,7 +153,7 @@ def _rate(rates: Any, name: str, title: str) -> str:
         ends = (
             f" ({number(row['low'])} to {_upper(row['high'])})" if row["low"] < row["high"] else ""
         )
-        place = f"{'from' if name == 'transition' else 'in'} {row['state']}"
+        place = f"{'from' if name == 'transition' else 'in'} state {row['state']}"
         place += f" of class {row['hidden_class']}" * bool(row["hidden_class"])
         parts.append(f"{number(row['estimate'])}{ends} {place}")
     return f"{title}: {'; '.join(parts)}."
@@ -173,8 +173,8 @@ def _contrasts(net: Any) -> list[str]:
             sure = max(share, 1 - share)
             chance = "above 0.99" if sure > 0.99 else f"{sure:.2f}"
             lines.append(
-                f"If that model is right, birth − death is higher in {higher} than in {lower} "
-                f"with probability {chance}."
+                f"If that model is right, birth − death is higher in state {higher} than in "
+                f"{lower} with probability {chance}."
             )
     return lines
 

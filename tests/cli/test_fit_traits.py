@@ -1,4 +1,4 @@
-"""`jaxbd fit --traits`. Whole runs of the other methods are in tests/validation."""
+"""`jaxbd fit --traits`. Whole runs by MCMC and ABC are in tests/validation."""
 
 import csv
 import io

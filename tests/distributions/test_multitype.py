@@ -84,8 +84,8 @@ def test_mean_numbers_by_state_follow_the_mean_matrix():
     assert abs(empty.mean() - chance) < 4 * stats.sem(empty)
 
 
-def test_simulated_trees_have_the_scores_of_the_density():
-    """The likelihood ratio of any other process has mean 1 over trees from this one."""
+def test_simulated_trees_follow_the_density():
+    """Over a process's own trees, the log density has no mean slope in any parameter."""
 
     def process(change):
         birth = np.array([[[0.5, 0.2], [0, 0.1]], [[0, 0], [0.1, 0.4]]])[..., None] * [1, 1.5]

@@ -129,6 +129,11 @@ def test_giving_up_warns_and_keeps_the_last_whole_generation():
     assert not result["posterior"].attrs["converged"]
 
 
+def test_too_few_generations_warn():
+    with pytest.warns(jaxbd.ConvergenceWarning, match="Raise generations"):
+        jaxbd.abc(normal, DATA, statistics=itself, generations=2)
+
+
 def discrete(data):
     count = numpyro.sample("count", dist.Poisson(2.0))
     numpyro.sample("data", dist.Normal(count, 1.0), obs=data)

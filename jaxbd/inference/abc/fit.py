@@ -30,8 +30,9 @@ from jaxbd.inference.result import Result
 from jaxbd.inference.sample import check_counts, progress_bar
 from jaxbd.inference.workers import Workers
 
-MOST_TOO_LARGE = 0.1
+MOST_TOO_LARGE = 0.5
 """Before the last generation, this share of proposals may overflow and count as rejected."""
+MOST_ACCEPTED = 0.25
 LEAST_ESS_SHARE = 0.1
 _PRIOR_POOLS = 16
 
@@ -90,7 +91,7 @@ def abc(
         of it with equal weights, and `generations` the course of the run.
 
     Warns:
-        ConvergenceWarning: If it gave up, few particles carry weight, or trees were too large.
+        ConvergenceWarning: If it ended early, few particles carry weight, or trees overflowed.
     """
     plan = _plan(generations, replicates, tolerances, shrink, min_acceptance)
     bound = {"model": partial(model, *args)}
@@ -174,7 +175,7 @@ def _run(
         last = course[-1][1]
         attributes = {
             "seed": seed,
-            "converged": int(_warn(last, len(course), plan.generations)),
+            "converged": int(_warn(last, len(course), plan)),
             "cpu_seconds": time.process_time() - began - workers.compile_seconds,
             "compile_seconds": workers.compile_seconds,
         }
@@ -251,14 +252,19 @@ def _log_prior_mass(model: Simulation, random: np.random.Generator) -> float:
     return float(logsumexp(factors) - np.log(len(factors)))
 
 
-def _warn(last: Generation, completed: int, generations: int) -> bool:
+def _warn(last: Generation, completed: int, plan: Plan) -> bool:
     """Whether there was nothing to warn of."""
     faults = []
-    if completed < generations:
+    if completed < plan.generations:
         faults.append(
-            f"Generation {completed + 1} of {generations} accepted too few proposals, so the "
-            "result is the one before it. Raise max_proposals or min_acceptance, and check that "
-            "the model can produce data like these."
+            f"Generation {completed + 1} of {plan.generations} accepted too few proposals, so "
+            "the result is the one before it. Raise max_proposals or min_acceptance, and check "
+            "that the model can produce data like these."
+        )
+    elif not plan.tolerances and last.acceptance > max(MOST_ACCEPTED, plan.min_acceptance):
+        faults.append(
+            f"The last generation still accepted {last.acceptance:.0%} of its proposals, so the "
+            "result is wider than the statistics allow. Raise generations."
         )
     if last.too_large:
         faults.append(

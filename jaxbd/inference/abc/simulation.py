@@ -156,7 +156,7 @@ class Simulation:
             data = jax.eval_shape(draw, np.zeros(self.size), np.zeros(2, np.uint32))
             size = jax.tree.leaves(data)[0].size
             rows = min(100 * max(1, min(1000 // size, 40)), max(1, (1 << 22) // size))
-            self._programs[task[1:]] = jax.vmap(one), rows
+            self._programs[task[1:]] = jax.vmap(one), max(1, rows // task.room)
         return self._programs[task[1:]]
 
     def round_size(self, task: Task) -> int:

@@ -123,8 +123,9 @@ def _state(text: str, labels: tuple[str, ...], flag: str) -> int:
 
 
 def _by_state(text: str, labels: tuple[str, ...], flag: str) -> np.ndarray:
-    """From "STATE=X,STATE=X", or from bare numbers in the order of the states."""
+    """From "STATE=X,STATE=X", or from bare numbers: one, or one for each state in order."""
     parts = [part.rpartition("=") for part in text.split(",")]
+    parts *= 1 if "," in text or "=" in text else len(labels)
     places = [_state(name, labels, flag) if name else at for at, (name, _, _) in enumerate(parts)]
     try:
         values = np.array([float(Fraction(value)) for _, _, value in parts])
@@ -152,13 +153,12 @@ def _rho(flags: Flags, tree: Tree, notes: list[str]) -> tuple[float, ...]:
     if flags.rho is None:
         notes.append("Without --rho, every living species is taken to be in the tree.")
         return (1.0,) * len(labels)
-    if "," in flags.rho or "=" in flags.rho:
-        values = _by_state(flags.rho, labels, "--rho")
+    values = _by_state(flags.rho, labels, "--rho")
+    if "," in flags.rho:
         states = np.asarray(tree.states)[tree.kinds == Kind.EXTANT]
         sure = states[states.sum(1) == 1].sum(0)
         tips = sure * tree.num_extant / max(sure.sum(), 1)
     else:
-        values = _by_state(",".join([flags.rho] * len(labels)), labels, "--rho")
         tips = np.full(len(labels), tree.num_extant)
     shares = np.where(values > 1, tips / values.clip(1), values)
     if np.any((values > 1) & (values % 1 > 0)) or not np.all((shares > 0) & (shares <= 1)):
