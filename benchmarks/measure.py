@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import resource
+import signal
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
@@ -84,7 +85,8 @@ def cpu_seconds(
         )
         _, status, usage = os.wait4(process.pid, 0)
     process.returncode, used = status, usage.ru_utime + usage.ru_stime
-    if status and not (limit and used > 0.9 * round(limit)):
+    # The limit counts clock ticks, which on a busy machine run ahead of the time used.
+    if status and not (limit and status == signal.SIGKILL and used > limit / 2):
         said = (folder / "output.txt").read_text().strip().splitlines()[-3:]
         raise NotRun(f"{Path(command[0]).name} stopped with status {status}: {' '.join(said)}")
     return used
