@@ -245,9 +245,9 @@ def _best(summits: Summits) -> Summits:
 
 
 def _settle(chart: Chart, point: np.ndarray, height: float) -> tuple[np.ndarray, float, np.ndarray]:
-    """Put each coordinate on a boundary if that costs nothing, while the opposite one does."""
+    """Put a coordinate on the boundary near it if that costs nothing, and the other one does."""
     point, on_boundary = chart.fold(point), np.zeros(len(point), bool)
-    for i in np.flatnonzero(chart.bounded):
+    for i in np.flatnonzero(chart.bounded & (np.sin(2 * point) < 0.2)):
         moved = np.tile(point, (2, 1))
         moved[:, i] = (0, np.pi / 2) if point[i] < np.pi / 4 else (np.pi / 2, 0)
         near, far = chart.likelihood(moved)[0]
