@@ -153,9 +153,9 @@ def compare(
             raise InputError(f"{name} has a field and so no AIC. Only its evidence can rank it.")
     fits = {}
     with progress_bar(progress) as report:
-        for done, (name, model) in enumerate(models.items()):
+        for done, name in enumerate(models):
             report(f"fitting {name}", done, len(models))
-            fits[name] = _fit(model, tree, outlines[name], seed, evidence, level)
+            fits[name] = _fit(models[name], tree, outlines[name], seed, evidence, level)
             for message in fits[name].warnings:
                 warnings.warn(f"{name}: {message}", ConvergenceWarning, stacklevel=2)
     unranked = Comparison(tree, fits)

@@ -63,7 +63,8 @@ def histories(
         means = [
             np.diff(each[:, :: _FINE // EPOCHS]) * EPOCHS / tree.root_age for each in integrals
         ]
-        return Histories(*means, np.expm1(-integrals[2]) / np.expm1(-integrals[2][:, -1:]))
+        hazard = integrals[2]
+        return Histories._make([*means, np.expm1(-hazard) / np.expm1(-hazard[:, -1:])])
 
 
 def branchings_after_the_root(tree: Tree) -> np.ndarray:

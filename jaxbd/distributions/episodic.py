@@ -76,7 +76,7 @@ class EpisodicBirthDeath(Distribution):
         "mass_removal": constraints.unit_interval,
     }
     support = trees
-    pytree_aux_fields = ("_options", "_absent", "_dtype", "capacity")
+    pytree_aux_fields: ClassVar[tuple[str, ...]] = ("_options", "_absent", "_dtype", "capacity")
 
     def __init__(
         self,

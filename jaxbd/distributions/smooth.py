@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from jaxbd.processes.smooth.curves import RATES, Process
 from jaxbd.processes.smooth.epochs import short_epochs
 from jaxbd.trees.tree import Array, Tree, is_traced
 
-Rate = Callable[[Array], ArrayLike] | ArrayLike
+Rate: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
 
 _STAND_IN = 0.5
 """Takes the place of a function in the episodic checks: valid, and neither 0 nor 1."""
@@ -40,7 +40,7 @@ _SIMULATION_AIM, _SIMULATION_LIMIT = 1e-5, 1e-3
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Curve:
-    """A rate function with the numbers that it closes over as leaves, so that it can cross `jit`."""
+    """A rate function whose leaves are the numbers it closes over, so that it can cross `jit`."""
 
     program: Program
     shape: tuple[int, ...] = field(metadata={"static": True})
@@ -290,4 +290,4 @@ def _short_epochs(
     process: Process, knots: Array, axes: Parameters, size: int, count: int
 ) -> tuple[Parameters, Array]:
     one = partial(short_epochs, knots=knots, count=count)
-    return jax.vmap(one, [Process(axes, None, 0)], axis_size=size)(process)
+    return jax.vmap(one, [Process(axes, None, 0)], axis_size=size)(process)  # type: ignore[arg-type]

@@ -45,9 +45,9 @@ def bind(
         nodes = tree.ages, tree.kinds, tree.tolerance
         data = _traced_summary(*nodes, parameters.breaks, knots, layout=layout)
     else:
-        cuts = [np.asarray(ages, float) for ages in (parameters.breaks, knots)]
-        key = layout, *(ages.tobytes() for ages in cuts)
-        data = remembered(tree, key, lambda tree: summarise(jax.device_get(tree), *cuts, layout))
+        breaks, knots = np.asarray(parameters.breaks, float), np.asarray(knots, float)
+        key = layout, breaks.tobytes(), knots.tobytes()
+        data = remembered(tree, key, lambda t: summarise(jax.device_get(t), breaks, knots, layout))
     return partial(scoring.bind(_score_one, data, shape, picks=picks), curves=curves)
 
 

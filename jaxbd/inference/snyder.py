@@ -66,7 +66,7 @@ def snyder_filter(
         path, invalid = _Path(shape, len(cell.kept) + 1), 0
         for index, log_prior, increments in _chunks(cell, axes):
             refused = np.isnan(increments[:, 0])
-            invalid += np.count_nonzero(refused & (log_prior > -np.inf))
+            invalid += int(np.sum(refused & (log_prior > -np.inf)))
             increments[refused] = -np.inf
             running = np.cumsum(increments, 1)[:, cell.kept]
             log_likelihood[index], log_joint[index] = running[:, -1], running[:, -1] + log_prior

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -79,8 +81,8 @@ FAMILIES = {
         "death",
     ),
     "logistic": Family(
-        "each rate = ceiling / (1 + exp(offset − slope·t)), where by default the ceiling is fixed at "
-        "10·ln(species / 2) / age",
+        "each rate = ceiling / (1 + exp(offset − slope·t)), where by default the ceiling is "
+        "fixed at 10·ln(species / 2) / age",
         ("ceiling", "birth_slope", "birth_offset", "death_slope", "death_offset"),
         _logistic("birth"),
         _logistic("death"),
@@ -194,11 +196,8 @@ class ReadyModel:
         """The distribution of trees at these values of the parameters, such as estimates."""
         family, options = FAMILIES[self.name], self.options | {"age": self._age(tree)}
         p = {**self.priors(tree), **values}
-        if self.covariate is None:
-
-            def clock(age: Array) -> Array:
-                return options["age"] - age
-        else:
+        clock: Callable[[Array], Array] = partial(operator.sub, options["age"])
+        if self.covariate is not None:
             clock = self._scaled_covariate(tree)
             p["x_now"] = clock(0.0)
 

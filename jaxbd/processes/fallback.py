@@ -69,7 +69,7 @@ def with_fallback(
     *args: Any,
     fallback: Fallback,
 ) -> Array:
-    """The value of `fast(*args) -> (value, trusted)`, or of `sure(*args)` where it is not trusted."""
+    """The value of `fast(*args) -> (value, trusted)`, or if not trusted, of `sure(*args)`."""
 
     def noted(*args: Any) -> tuple[Array, tuple[Any, Array]]:
         value, trusted = fast(*args)

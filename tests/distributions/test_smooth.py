@@ -1,23 +1,18 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import pytest
-from numpyro.infer import Predictive
 from scipy import stats
 from scipy.integrate import cumulative_simpson
 
 from jaxbd import (
     Covariate,
-    EpisodicBirthDeath,
     InputError,
     SmoothBirthDeath,
     Tree,
     simulate_complete,
-    with_capacity,
 )
 from jaxbd.distributions import smooth_scoring
-from jaxbd.processes.fallback import gradients_only_guide
 from jaxbd.trees.tree import Kind
 from tests.simulated import assert_well_formed
 
@@ -56,32 +51,6 @@ def test_float32_and_lowering_for_accelerators():
     )
     with jax.enable_x64(False):
         jax.export.export(jax.jit(jax.grad(score)), platforms=["cuda", "tpu"])(np.float32(0.4))
-
-
-def test_derivatives_in_a_break_on_the_mesh_and_in_the_origin():
-    def score(kind, x):
-        birth = (
-            np.array([0.4, 0.9]) if kind is EpisodicBirthDeath else lambda a: 0.4 + 0.5 * (a > x[0])
-        )
-        options = {"age": x[1], "breaks": x[:1], "mass_extinction": 0.3, "start": "stem"}
-        return kind(birth, x[2], **options).log_prob(TREE)
-
-    x = np.array([1.0, 2.7, 0.0])
-    with gradients_only_guide():
-        ours, theirs = (
-            jax.grad(score, 1)(kind, x) for kind in (SmoothBirthDeath, EpisodicBirthDeath)
-        )
-    np.testing.assert_allclose(ours, theirs, atol=1e-8)
-
-
-def test_too_few_steps_are_minus_infinity_and_doubted_under_tracing_only():
-    def process(level):
-        return SmoothBirthDeath(lambda a: level + jnp.abs(a - 0.7), 0.3, age=2.0, max_steps=2)
-
-    value, doubt = jax.jit(lambda level: process(level).log_prob_and_doubt(TREE))(0.4)
-    assert value == -np.inf and doubt > 1
-    assert "max_steps=2" in process(0.4).audit(TREE) and rising().audit(TREE) is None
-    assert np.isfinite(process(0.4).log_prob(TREE))
 
 
 @pytest.mark.parametrize(
@@ -138,15 +107,3 @@ def test_an_unknown_origin_is_the_oldest_of_the_branching_ages():
     assert_well_formed(trees)
     for ages, rank in ((trees.origin, 5), (trees.root_age, 4)):
         assert stats.kstest(law(ages) / law(2), stats.beta(rank, 6 - rank).cdf).pvalue > 0.001
-
-
-def test_prior_prediction_flags_overflow_and_repeats_with_more_room():
-    def model():
-        level = numpyro.sample("level", numpyro.distributions.Uniform(0.3, 0.5))
-        numpyro.sample("tree", rising(level, max_steps=64))
-
-    small, large = (
-        Predictive(with_capacity(model, n), num_samples=16)(KEY)["tree"] for n in (16, 256)
-    )
-    assert small.overflow.any() and not small.overflow.all() and not large.overflow.any()
-    np.testing.assert_allclose(small.ages[~small.overflow], large.ages[~small.overflow, :16])

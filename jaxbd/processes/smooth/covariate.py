@@ -55,11 +55,13 @@ class Covariate:
         """The values at these ages. Beyond the table that is an error, or NaN under tracing."""
         if not is_traced(age):
             self.require(np.min(age), np.max(age))
-            return np.interp(age, self.ages, self.values)
+            return np.interp(np.asarray(age, float), self.ages, self.values)
         if (watched := _watched.get()) and age is watched[0]:
             watched[1].append(self)
         ages, values = (jnp.asarray(a, jnp.result_type(age, 1.0)) for a in (self.ages, self.values))
-        return jnp.where(self._covers(age), jnp.interp(age, ages, values), jnp.nan)
+        return jnp.where(
+            self._covers(age), jnp.interp(np.asarray(age, float), ages, values), jnp.nan
+        )
 
     def __repr__(self) -> str:
         span = f"{self.ages[0]:g} to {self.ages[-1]:g}"
@@ -128,7 +130,8 @@ def read_covariate(
 @contextmanager
 def covariates_called_at(age: Array) -> Iterator[list[Covariate]]:
     """Collect the covariates that a rate function reads at this very age, while it is traced."""
-    token = _watched.set((age, found := []))
+    found: list[Covariate] = []
+    token = _watched.set((age, found))
     try:
         yield found
     finally:

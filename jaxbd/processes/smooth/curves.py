@@ -29,7 +29,8 @@ class Process(NamedTuple):
         last = just_after(self.parameters.age)
         return jnp.where(ages <= last, ages, last)
 
-    def rate(self, name: str, ages: Array) -> Array | None:
+    def rate(self, name: str, ages: Array) -> Array:
+        """None for a sampling rate that is switched off."""
         ages = self.within(ages)
         if name in self.curves:
             values = jax.vmap(self.curves[name])(ages.ravel())

@@ -120,7 +120,7 @@ def on_refined_mesh(
         rates = process.at(panels.just_before(ages))
         terms = logs(panels.locate(edges, ages), rates, jax.tree.map(lambda mark: mark != 0, marks))
         products = jax.tree.leaves(jax.tree.map(jnp.multiply, marks, terms))
-        return sum(products).sum(), process.is_valid(rates)
+        return jnp.sum(sum(products)), process.is_valid(rates)
 
     nodes = tree.ages, tree.marks
     if len(tree.ages) <= BLOCK:
@@ -128,8 +128,8 @@ def on_refined_mesh(
     else:
         blocks = jax.tree.map(lambda a: jnp.pad(a, (0, -len(a) % BLOCK)).reshape(-1, BLOCK), nodes)
         total, valid = lax.map(jax.checkpoint(over_nodes), blocks)
-    error = jnp.where(complete, 2 * size * local.error().sum(), jnp.inf)
-    found = found._replace(value=found.value + total.sum(), error=error, spare_used=used)
+    error = jnp.where(complete, 2 * size * jnp.sum(local.error()), jnp.inf)
+    found = found._replace(value=found.value + jnp.sum(total), error=error, spare_used=used)
     return _unless_invalid(found, process.is_valid(local.rates) & valid.all())
 
 
@@ -163,7 +163,7 @@ def _all_but_nodes(
     value = wanted.lineages * whole.log_lineage[-1] + _at_breaks(process, tree, edges, whole, using)
     value -= log_condition(wanted.condition, wanted.lineages, whole.start, extant.start, using)
     # Without a sampling event at the present, a tip there is a serial sample.
-    serial = 0 if parameters.sampling is None else local.rates.sampling[0, 0]
+    serial = 0 if local.rates.sampling is None else local.rates.sampling[0, 0]
     value += sum_log(tree.breaks.at_present, jnp.where(parameters.rho > 0, parameters.rho, serial))
 
     def logs(where: panels.Where, rates: Parameters, counts: Terms) -> Terms:

@@ -80,7 +80,8 @@ def gains(rates: Parameters, widths: Array) -> Gains:
 def accumulate(parameters: Parameters, edges: Array, gains: Gains) -> Odds:
     growth = gains.growth[:, -1]
     if (survivors := parameters.extant_only()).mass_extinction is not None:
-        growth += jnp.pad(jnp.log1p(-mesh.on_panels(survivors, edges).mass_extinction), (0, 1))
+        killed: Array = mesh.on_panels(survivors, edges).mass_extinction
+        growth += jnp.pad(jnp.log1p(-killed), (0, 1))
     # The floor keeps the derivative through a panel without births.
     floor = jnp.finfo(edges.dtype).tiny ** 0.4
     log_gains = jnp.log(jnp.maximum(gains.odds[:, -1], -floor / 2) + floor)

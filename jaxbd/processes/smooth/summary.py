@@ -91,7 +91,7 @@ def summarise(tree: Tree, breaks: Array, knots: Array, layout: Layout) -> Summar
     return Summary(
         ages,
         marks,
-        Tally(placed.lineages, left, placed.on_break, placed.at_present, None, None),
+        placed._replace(in_epoch=left, nodes=None, serial=None),  # type: ignore[arg-type]
         edges,
         older_cuts,
         jax.tree.map(lambda mark: by_panel(mark[:, None] * basis), marks),
