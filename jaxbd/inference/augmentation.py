@@ -72,6 +72,9 @@ class Augmenter:
     def densities(self, parameters: np.ndarray, histories: History) -> tuple[Array, Array]:
         return self._run(_densities, self._rates, parameters, histories)
 
+    def hessians(self, parameters: np.ndarray, histories: History) -> Array:
+        return self._run(_hessians, self._rates, parameters, histories)
+
     def _block(self, parameters: np.ndarray) -> Augmented:
         """A tree that finds no room is drawn again, from the same random numbers, with more."""
         seed = self._random.integers(2**63)
@@ -111,6 +114,10 @@ class Sample(NamedTuple):
         values, grads = map(np.concatenate, zip(*parts, strict=True))
         possible = np.isfinite(values + grads.sum(1) + self.log_offsets)
         return np.where(possible, values, -np.inf), np.where(possible[:, None], grads, 0)
+
+    def hessians(self, parameters: np.ndarray) -> np.ndarray:
+        """Differences of the gradient will not do: a maximum often lies on a kink."""
+        return np.concatenate([self.source.hessians(parameters, h) for h in self.histories])
 
     def weigh(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log importance weights, and their gradients."""
@@ -154,9 +161,9 @@ def _augment(
     )
 
 
-@jax.jit
-def _densities(rates: Program, parameters: Array, histories: History) -> tuple[Array, Array]:
-    def one(parameters: Array, history: History) -> Array:
-        return log_complete(partial(rates, parameters), history)
+def _log_density(rates: Program, parameters: Array, history: History) -> Array:
+    return log_complete(partial(rates, parameters), history)
 
-    return jax.vmap(jax.value_and_grad(one), (None, 0))(parameters, histories)
+
+_densities = jax.jit(jax.vmap(jax.value_and_grad(_log_density, 1), (None, None, 0)))
+_hessians = jax.jit(jax.vmap(jax.hessian(_log_density, 1), (None, None, 0)))

@@ -29,17 +29,12 @@ def louis(sample: Sample, position: np.ndarray, free: np.ndarray) -> Errors:
     log_weights, scores = sample.weigh(position)
     weights = softmax(log_weights)
     scores = scores[:, free] - weights @ scores[:, free]
-    steps = 1e-4 / np.sqrt(weights @ scores**2).clip(1)
-
-    def curvatures(step: float, direction: np.ndarray) -> np.ndarray:
-        behind, ahead = (sample.densities(position + s * direction)[1] for s in (-step, step))
-        return (behind - ahead)[:, free] / (2 * step)
-
-    complete = np.stack([*map(curvatures, steps, np.eye(len(free))[free])], 1)
-    each = (complete + complete.mT) / 2 - scores[:, :, None] * scores[:, None]
+    complete = -sample.hessians(position)[:, free][:, :, free]
+    each = complete - scores[:, :, None] * scores[:, None]
+    each[weights == 0] = 0
     observed = np.tensordot(weights, each, 1)
     inverse = np.linalg.pinv(observed)
-    statistical[free] = standard_errors(observed, np.eye(len(steps)))
+    statistical[free] = standard_errors(observed, np.eye(len(observed)))
     noise[free] = np.linalg.norm(weights[:, None] * scores @ inverse, axis=0)
     shifts = np.einsum("n,ka,nab,bk->nk", weights, inverse, each - observed, inverse)
     with np.errstate(divide="ignore", invalid="ignore"):

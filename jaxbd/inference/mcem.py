@@ -147,7 +147,7 @@ def mcem(
             statistical, noise, unsure = louis(sample, position, ~held)
             if unsure <= SURE_ERRORS or len(sample.log_offsets) > max_draws / 2:
                 break
-            first = last = int(min(1.2 * last * (unsure / SURE_ERRORS) ** 2, max_draws))
+            first = last = int(min(1.2 * last * (unsure / SURE_ERRORS) ** 2, 4 * last, max_draws))
         log_weights = sample.weigh(position)[0]
         log_likelihood, error = sample.log_likelihood(position)
         ages = np.unique(np.append(source.cells.young, age))[::-1]
@@ -272,7 +272,10 @@ class _Search:
                     return -np.inf, 0 * position
                 return logsumexp(log_weights), softmax(log_weights) @ grads
 
-            self.path.append(self._climb(likelihood, anchor, 1e-6))
+            # The last maximum may lie on a kink, which no climb can leave if it starts there.
+            nearby = anchor + 2e-3 * np.cos(2.0 * np.arange(len(anchor)) + turn)
+            usable = likelihood(self.chart.position(nearby))[0] > -np.inf
+            self.path.append(self._climb(likelihood, nearby if usable else anchor, 1e-7))
             if effective_size(sample.weigh(self.chart.position(self.path[-1]))[0]) > 0.7 * worth:
                 if size == last_size:
                     return sample, True
@@ -337,7 +340,7 @@ def _warn(settled: bool, collapsed_to: float | None, draws: int, unsure: float) 
     elif unsure > 2.5 * SURE_ERRORS:
         message = (
             "So much of the clade's history is unseen that the standard errors are themselves "
-            f"unsure, by about {min(unsure, 1):.0%} or more. Raise max_draws."
+            f"unsure, by {min(unsure, 1):.0%} or more. Raise effective_draws (--min-ess)."
         )
     else:
         return

@@ -88,9 +88,10 @@ def profile(
             pull = (STIFFNESS * stretch / unit[own])[:, None] * slope
             return values - STIFFNESS * stretch**2 / 2, grads - pull
 
-        # Exactly on a boundary the gradient is zero, also when it has become better to leave.
+        # A climb cannot leave a kink on which it starts, nor a boundary, where the gradient is 0.
         margin = np.where(chart.bounded, 0.2 * widths, -np.inf)
-        inside = chart.fold(starts).clip(margin, np.pi / 2 - margin)
+        nudged = starts + 0.02 * widths * np.cos(2.0 * np.arange(len(widths)))
+        inside = chart.fold(nudged).clip(margin, np.pi / 2 - margin)
         usable = np.isfinite(chart.likelihood(inside)[0])[:, None]
         return climb(objective, np.where(usable, inside, starts), 1e-6).position
 
