@@ -59,9 +59,7 @@ class Covariate:
         if (watched := _watched.get()) and age is watched[0]:
             watched[1].append(self)
         ages, values = (jnp.asarray(a, jnp.result_type(age, 1.0)) for a in (self.ages, self.values))
-        return jnp.where(
-            self._covers(age), jnp.interp(np.asarray(age, float), ages, values), jnp.nan
-        )
+        return jnp.where(self._covers(age), jnp.interp(age, ages, values), jnp.nan)
 
     def __repr__(self) -> str:
         span = f"{self.ages[0]:g} to {self.ages[-1]:g}"
