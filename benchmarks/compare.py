@@ -9,11 +9,11 @@ import tempfile
 from pathlib import Path
 
 MODELS = ("constant", "spvar", "exvar", "bothvar")
-# The same number of starts as jaxbd's, and a grid on which castor's likelihood is right to 1e-3.
+# castor gets as many starts as jaxbd takes.
 CASTOR = """
 library(castor)
 set.seed(0)
-tree <- extend_tree_to_height(read_tree(file = commandArgs(TRUE)[1]))$tree
+tree <- extend_tree_to_height(read_tree(gsub('"', "", readLines(commandArgs(TRUE)[1]))))$tree
 root <- get_tree_span(tree)$max_distance
 net <- log(length(tree$tip.label) / 2) / root
 level <- function(name) function(ages, p) rep(p[[name]], length(ages))

@@ -12,7 +12,9 @@ from jaxbd.diagnostics.tree_summary import summarize_trees as summarize_trees
 from jaxbd.distributions.complete import simulate_complete as simulate_complete
 from jaxbd.distributions.congruence import congruent as congruent
 from jaxbd.distributions.congruence import pulled_rates as pulled_rates
-from jaxbd.distributions.diversity import DiversityDependentBirthDeath as DiversityDependentBirthDeath
+from jaxbd.distributions.diversity import (
+    DiversityDependentBirthDeath as DiversityDependentBirthDeath,
+)
 from jaxbd.distributions.episodic import EpisodicBirthDeath as EpisodicBirthDeath
 from jaxbd.distributions.multitype import MultitypeBirthDeath as MultitypeBirthDeath
 from jaxbd.distributions.simulation import with_capacity as with_capacity

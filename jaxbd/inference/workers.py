@@ -6,11 +6,14 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxbd.inference.kernels.loops import unbatched
 
 
 @cache
@@ -64,7 +67,9 @@ class Workers:
             leaves, structure = jax.tree.flatten(args)
             keys.append(key := (function, structure, *map(np.shape, leaves)))
             if key not in self._compiled:
-                lowered = _jitted(function, self.vectorized).lower(*args)
+                alone = not self.vectorized and jax.default_backend() == "cpu"
+                with unbatched() if alone else nullcontext():
+                    lowered = _jitted(function, self.vectorized).lower(*args)
                 jobs[key] = self._pool.submit(_with_precision(lowered.compile))
         if jobs:
             self._compiled |= {key: job.result() for key, job in jobs.items()}

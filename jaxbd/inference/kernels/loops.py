@@ -1,6 +1,8 @@
 """Short scans and random draws, each as one CPU kernel on every supported JAX."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -10,6 +12,19 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxbd.trees.tree import Array
 
+_UNBATCHED = ContextVar("unbatched", default=False)
+
+
+@contextmanager
+def unbatched() -> Iterator[None]:
+    """Promise that what is traced inside is not under `vmap`, where JAX 0.10 can abort the
+    process on a loop that was made one kernel."""
+    token = _UNBATCHED.set(True)
+    try:
+        yield
+    finally:
+        _UNBATCHED.reset(token)
+
 
 def _as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """For loops of elementwise arithmetic alone: XLA cannot emit a scatter or a library call so.
@@ -17,7 +32,7 @@ def _as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     JAX 0.10 dispatches every operation of a loop's body on its own unless the body touches under
     1 kB, which makes an iteration three times slower. Later versions need no telling.
     """
-    if jax.__version_info__[:2] != (0, 10) or jax.default_backend() != "cpu":
+    if not _UNBATCHED.get() or jax.__version_info__[:2] != (0, 10):
         return function(*args)
     return set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
 
