@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from jaxbd.errors import InputError
-from jaxbd.formats.raw import Parser, RawTree
+from jaxbd.formats.raw import Parser, RawTree, check_nodes_in_file
 
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.DOTALL)
 _SHALLOW = 100
 
 
 def scan_auspice(text: str) -> list[Parser]:
+    check_nodes_in_file(max(text.count('"node_attrs"'), text.count('"attr"')))
     try:
         try:
             document = json.loads(text)

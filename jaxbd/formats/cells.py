@@ -12,7 +12,7 @@ from collections import Counter
 from typing import Any
 
 from jaxbd.errors import InputError
-from jaxbd.formats.text import check_size, decode
+from jaxbd.formats.text import check_size, decode_or_guess, listing
 
 Row = tuple[int, list[str]]
 """A line number and the cells of that line."""
@@ -22,13 +22,18 @@ _MAX_CELLS = 50_000_000
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 
 
-def read_cells(data: bytes) -> tuple[list[Row], str]:
-    """The rows that are not empty, and the delimiter ("" for a workbook)."""
+def read_cells(data: bytes) -> tuple[list[Row], str, bool]:
+    """Rows that are not empty, the delimiter ("" in a workbook), and if the encoding is a guess."""
     if data.startswith(b"PK\3\4"):
-        return _tidy(_workbook_rows(data)), ""
+        return _tidy(_workbook_rows(data)), "", False
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old .xls workbook. Save it as .xlsx or CSV.")
-    lines = io.StringIO(decode(data), newline=None).readlines()
+    text, is_guessed = decode_or_guess(data)
+    return *_text_cells(text), is_guessed
+
+
+def _text_cells(text: str) -> tuple[list[Row], str]:
+    lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=([,;|\t])"?\s*', lines[0], re.IGNORECASE)):
         return _split(["", *lines[1:]], declared[1]), declared[1]
     sample = [line for line in lines if not line.startswith("#")][:_SAMPLE_LINES]
@@ -81,8 +86,8 @@ def _workbook_rows(data: bytes) -> list[Row]:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             check_size(sum(member.file_size for member in archive.infolist()))
             for member in archive.infolist():
-                if b"<!ENTITY" in archive.read(member).replace(b"\0", b""):
-                    raise InputError("The workbook declares XML entities. Save it again.")
+                with archive.open(member) as file:
+                    _refuse_entities(file)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They concern styles, never values.
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -91,7 +96,8 @@ def _workbook_rows(data: bytes) -> list[Row]:
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise.
-        raise InputError(f"This is not a readable .xlsx workbook ({error}). Use CSV.") from error
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"This is not a readable .xlsx workbook ({cause}). Use CSV.") from error
     tables = {
         title: rows
         for title, rows in sheets.items()
@@ -99,10 +105,17 @@ def _workbook_rows(data: bytes) -> list[Row]:
     }
     if len(tables) > 1:
         raise InputError(
-            f"The workbook has tables on several sheets ({', '.join(tables)}). Save the one "
+            f"The workbook has tables on several sheets ({listing(tables, 8)}). Save the one "
             "that you mean as a file of its own."
         )
     return max((tables or sheets).values(), key=len, default=[])
+
+
+def _refuse_entities(file: Any) -> None:
+    recent = b""
+    while block := file.read(2**20):
+        if b"<!ENTITY" in (recent := recent[-8:] + block.replace(b"\0", b"")):
+            raise InputError("The workbook declares XML entities. Save it again.")
 
 
 def _sheet_rows(sheet: Any) -> list[Row]:

@@ -6,8 +6,10 @@ import calendar
 import datetime
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 
@@ -51,7 +53,7 @@ def parse_dates(texts: Mapping[str, str], *, date_format: str | None = None) -> 
     """Read the dates of many names together, since one of them can settle day against month."""
     if date_format not in (None, *DATE_FORMATS):
         raise InputError(f"date_format (--date-format) takes {', '.join(DATE_FORMATS)}.")
-    given = {name: " ".join(text.strip("'\" ").lower().split()) for name, text in texts.items()}
+    given = {name: _plain(text) for name, text in texts.items()}
     given = {
         name: text
         for name, text in given.items()
@@ -62,7 +64,8 @@ def parse_dates(texts: Mapping[str, str], *, date_format: str | None = None) -> 
     fields = {
         name: _fields(text)
         for name, text in given.items()
-        if name not in numbers or (re.fullmatch(r"(1[5-9]|20)\d{6}", text) and not date_format)
+        if name not in numbers
+        or (re.fullmatch(r"(1[5-9]|20)\d{6}", text) and date_format != "decimal")
     }
     order = date_format if date_format in DATE_FORMATS[:2] else _settle_order(fields, texts)
     spans, notes = [], []
@@ -96,6 +99,12 @@ def calendar_day(year: float) -> datetime.date:
         raise InputError(f"Year {year:g} has no calendar day. Use decimal years.")
     days = math.floor((year - whole) * (365 + calendar.isleap(whole)) + 1e-6)
     return datetime.date(whole, 1, 1) + datetime.timedelta(days)
+
+
+def _plain(text: str) -> str:
+    text = " ".join(unicodedata.normalize("NFKC", text).strip("'\" ").lower().split())
+    # NumPy's savetxt writes a decimal year as 2.01925e+03.
+    return f"{Decimal(text):f}" if re.fullmatch(r"\d\.\d+e\+?0*3", text) else text
 
 
 def _fields(text: str) -> list[str]:

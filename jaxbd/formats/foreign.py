@@ -24,6 +24,10 @@ def scan_objects(source: Any) -> list[Parser]:
     return [partial(trees.__getitem__, at) for at in range(len(trees))]
 
 
+def is_foreign(source: Any) -> bool:
+    return _parser(source) is not None
+
+
 def _convert(item: Any) -> RawTree:
     if not (parser := _parser(item)):
         raise InputError(
@@ -39,17 +43,40 @@ def _parser(tree: Any) -> partial[RawTree] | None:
     if hasattr(tree, "tree_sequence") and hasattr(tree, "roots"):
         return partial(_tskit, tree)
     if hasattr(tree, "find_clades"):
-        return partial(_linked, tree.root, "clades", "branch_length")
+        return partial(_biopython, tree)
     if hasattr(tree, "children") and hasattr(tree, "dist"):
-        return partial(_linked, tree, "children", "dist")
+        return partial(_ete, tree)
     return None
 
 
-def _linked(root: Any, children: str, length: str) -> RawTree:
-    raw, _ = RawTree.from_nested(
-        root, lambda node: getattr(node, children), lambda node: (node.name, getattr(node, length))
+def _biopython(tree: Any) -> RawTree:
+    def label(clade: Any) -> Any:
+        # Biopython may take the label of a branching for its confidence.
+        return clade.name or (clade.confidence if clade.clades else None)
+
+    raw, nodes = RawTree.from_nested(
+        tree.root, lambda clade: clade.clades, lambda clade: (label(clade), clade.branch_length)
+    )
+    comments = (getattr(clade, "comment", None) for clade in nodes)
+    raw.comments = {at: f"[{comment}]" for at, comment in enumerate(comments) if comment}
+    return raw
+
+
+def _ete(root: Any) -> RawTree:
+    raw, nodes = RawTree.from_nested(
+        root, lambda node: node.children, lambda node: (node.name, node.dist)
+    )
+    # Version 3 keeps annotations as attributes, and version 4 in `props`.
+    raw.fills_lengths = not hasattr(root, "props")
+    raw.comments = _date_comments(
+        getattr(node, "date", None) if raw.fills_lengths else node.props.get("date")
+        for node in nodes
     )
     return raw
+
+
+def _date_comments(dates: Iterable[Any]) -> dict[int, str]:
+    return {at: f"[&date={date}]" for at, date in enumerate(dates) if date is not None}
 
 
 def _dendropy(tree: Any) -> RawTree:
@@ -58,9 +85,8 @@ def _dendropy(tree: Any) -> RawTree:
         lambda node: node.child_nodes(),
         lambda node: (node.taxon.label if node.taxon else node.label, node.edge.length),
     )
-    raw.header = "[&R]" if tree.is_rooted else ""
-    dates = (node.annotations.get_value("date") for node in nodes)
-    raw.comments = {at: f"[&date={date}]" for at, date in enumerate(dates) if date is not None}
+    raw.header = {True: "[&R]", False: "[&U]"}.get(tree.is_rooted, "")
+    raw.comments = _date_comments(node.annotations.get_value("date") for node in nodes)
     return raw
 
 
@@ -71,6 +97,10 @@ def _tskit_at(sequence: Any, index: int) -> RawTree:
 def _tskit(tree: Any) -> RawTree:
     if tree.num_roots != 1:
         raise InputError(f"The tree has {tree.num_roots} roots. Recapitate it first.")
+    if tree.tree_sequence.time_units == "uncalibrated":
+        raise InputError("The tree sequence's times are uncalibrated. Date it first.")
+    if any(not tree.num_samples(node) for node in tree.nodes()):
+        raise InputError("The tree has lineages without samples. Simplify the tree sequence first.")
 
     # A sample with descendants becomes a zero-length tip, here numbered ~node.
     def children(node: int) -> list[int]:

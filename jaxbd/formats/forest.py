@@ -79,7 +79,9 @@ def read_forest(
         timeline = best_timeline(ages, readings, slack, date_tolerance)
         summary = f"A forest of {counted(len(trees), 'tree')}, all tips serial; {how}."
         dated = timeline.notes if timeline else ()
-        return Forest(moved, timeline.present if timeline else None, (summary, *notes, *dated))
+        return Forest(
+            moved, timeline.present if timeline else None, (summary, *notes, *dated, *file.notes)
+        )
 
     if shared_start is None and any(tree.ages.min() > tree.tolerance for tree in trees):
         return place(np.zeros(len(trees)), "the file gives their ages")

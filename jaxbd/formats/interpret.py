@@ -11,7 +11,7 @@ import numpy as np
 from jaxbd.errors import InputError
 from jaxbd.formats.assemble import assemble
 from jaxbd.formats.options import Options
-from jaxbd.formats.raw import RawTree
+from jaxbd.formats.raw import MAX_LENGTH, RawTree
 from jaxbd.formats.rounding import infer_tolerance, significant_digits
 from jaxbd.formats.stamp import Stamp
 from jaxbd.formats.text import counted, listing
@@ -21,6 +21,9 @@ ZERO_LENGTH = 1e-13
 """A branch up to this share of the height has no length, but for floating-point error."""
 
 SERIAL_NUMBER = re.compile(r"(node|inner|n)?[_ ]?[\d.]+", re.IGNORECASE)
+_SUPPORT = re.compile(r"(\d{1,3}(?:\.\d*)?)(?:/[\d.]*)*")
+_FARTHEST = 1e9  # In heights of the tree. Beyond it, adding an age rounds the branches away.
+_MOST_SUBSTITUTIONS = 2  # A site is saturated long before a path has this many.
 _TREETIME_NODE = re.compile(r"NODE_\d{7}")
 
 
@@ -46,7 +49,7 @@ def check_names(names: Iterable[str], options: Options) -> list[str]:
 class _Reading:
     def __init__(self, raw: RawTree, options: Options) -> None:
         self.raw, self.options = raw, options
-        self.notes: list[str] = []
+        self.notes = list(raw.notes)
         self.stamp = Stamp.find(raw.header)
         self.children = raw.count_children()
         self.is_leaf = self.children == 0
@@ -56,6 +59,11 @@ class _Reading:
         self.height = float(self.ages.max())
         stated = self.stamp.youngest_age if self.stamp else raw.youngest_age
         self.youngest_age = float(options.youngest_age) or (0.0 if options.extant else stated)
+        if options.youngest_age > (_FARTHEST * self.height or MAX_LENGTH):
+            raise InputError(
+                f"youngest_age (--youngest-age) is {options.youngest_age:g}, beside which a tree "
+                f"of height {self.height:g} vanishes. Give it in the unit of the branch lengths."
+            )
         self.tolerance = self.choose_tolerance()
         self.is_youngest = self.is_leaf & (self.ages <= self.tolerance)
         self.is_ultrametric = bool(np.all(self.is_youngest == self.is_leaf))
@@ -121,18 +129,39 @@ class _Reading:
             if not self.raw.lengths[0] > 0:
                 raise InputError("Every branch has length 0. Date the tree first.")
             return
-        header = self.raw.header.upper()
-        is_rooted = self.stamp or "[&R]" in header or self.raw.lengths[0] > 0
-        if self.is_ultrametric or self.has_dated_nodes or is_rooted:
+        if self.is_ultrametric or self.has_dated_nodes or self.stamp:
             return
-        only_root_is_threefold = self.children[0] == 3 and np.all(self.children[1:] < 3)
-        if "[&U]" in header or (only_root_is_threefold and self.is_youngest.sum() == 1):
-            sign = "it is marked [&U]" if "[&U]" in header else "its root has three children"
-            problem = (
-                f"The tree looks unrooted and undated: {sign} and its tips are not level, as "
-                "with lengths in substitutions. Root and date it first."
-            )
+        if sign := self.sign_of_no_dates():
+            problem = f"The tree looks {sign}. Root and date it first."
             self.notes.append(self.options.require("undated", problem, "lengths count as time"))
+
+    def sign_of_no_dates(self) -> str:
+        """For a tree whose tips are not level."""
+        lengths, header = self.raw.lengths, self.raw.header.upper()
+        if np.all(lengths[1:] == 1) and (self.raw.fills_lengths or self.is_leaf.sum() >= 10):
+            return "undated: every branch has length 1, which some programs write for none"
+        if lengths[0] > 0:
+            return ""
+        uneven = "and its tips are not level, as with lengths in substitutions"
+        has_one_youngest = self.is_youngest.sum() == 1
+        if "[&R]" not in header:
+            if "[&U]" in header:
+                return f"unrooted and undated: it is marked [&U] {uneven}"
+            if has_one_youngest and self.children[0] == 3 and np.all(self.children[1:] < 3):
+                return f"unrooted and undated: its root has three children {uneven}"
+        if has_one_youngest and self.height < _MOST_SUBSTITUTIONS and self.has_supports():
+            return f"undated: it has support values, its height is only {self.height:.2g} {uneven}"
+        return ""
+
+    def has_supports(self) -> bool:
+        """Whether most branchings carry a percentage or a probability, not a serial number."""
+        branchings = np.flatnonzero(self.children[1:] > 1)[:200] + 1
+        found = (_SUPPORT.fullmatch(self.raw.labels[node]) for node in branchings)
+        values = [float(each[1]) for each in found if each]
+        if 2 * len(values) <= len(branchings) or max(values) > 100:
+            return False
+        numbers = {value for value in values if value % 1 == 0 and value <= len(self.children)}
+        return len(numbers) < len(values)
 
     def collapse_negative_branches(self) -> None:
         lengths = self.raw.lengths

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxbd.errors import InputError
-from jaxbd.formats.raw import MAX_LENGTH, RawTree, check_tips, parse_lengths
+from jaxbd.formats.raw import MAX_LENGTH, RawTree, check_tips, parse_lengths, within_limit
 from jaxbd.formats.text import excerpt
 
 COMMENT = r"\[(?:[^\[\]]++|\[(?:[^\[\]]++|\[[^\[\]]*+\])*+\])*+\]"
@@ -17,6 +17,7 @@ QUOTED = r"""'(?<![^\s(),=;\]]')(?:[^']++|'')*+'|"(?<![^\s(),=;\]]")[^"]*+\""""
 _STATEMENT = re.compile(rf"""(?:[^;\['"]++|{COMMENT}|{QUOTED}|(?<=[^\s(),=;\]])['"])*+""")
 _COMMENT_OR_QUOTED = re.compile(f"({COMMENT}|{QUOTED})")
 BLANK = re.compile(rf"(?:\s++|{COMMENT})*+")
+_COMMA_LENGTH = re.compile(r":\s*+-?\d++,\d++(?:[eE][-+]?\d++)?+(?=\s*+(?:[,)\[]|$))")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b"(),"))
 _OPEN, _COMMA = b"(,"
 _QUOTED_NAME = "\0"
@@ -60,9 +61,9 @@ def unquote(word: str) -> str:
 def parse_newick(statement: str) -> RawTree:
     """One tree, from one of `statements`."""
     start = match_end(BLANK, statement)
-    text, quoted, comments = _lift_quotes_and_comments(statement[start:])
-    check_tips(text.count(",") + 1)
-    check_tips(text.count("(") // 2)
+    body, notes = _with_decimal_points(statement[start:])
+    _check_size(body)
+    text, quoted, comments = _lift_quotes_and_comments(body)
     parents, closing_order = _structure(text)
 
     # A comma or a closing bracket ends each node's "label:length", in postorder.
@@ -86,7 +87,35 @@ def parse_newick(statement: str) -> RawTree:
         {closing_order[at]: comment for at, comment in comments.items()},
         header=statement[:start],
         decimals=_padded_decimals(printed[:-1][:200]),
+        notes=notes,
     )
+
+
+def _with_decimal_points(text: str) -> tuple[str, tuple[str, ...]]:
+    """Programs that follow the locale write `A:0,5`.
+
+    As Newick that has a tip 5 without a length, so no dated tree is lost by the other reading.
+    """
+    if not _COMMA_LENGTH.search(text, 0, 10_000):
+        return text, ()
+    parts = _COMMENT_OR_QUOTED.split(text)
+    plain = "".join(parts[::2])
+    if re.search(r":\s*+-?\d*+\.", plain) or (
+        2 * len(_COMMA_LENGTH.findall(plain)) <= len(re.findall(r":\s*+(?!0\s*+[,)]\D|0$)", plain))
+    ):
+        return text, ()
+    for at in range(0, len(parts), 2):
+        parts[at] = _COMMA_LENGTH.sub(lambda length: length[0].replace(",", "."), parts[at])
+    return "".join(parts), ("The branch lengths have decimal commas.",)
+
+
+def _check_size(text: str) -> None:
+    """Counted in place, so that a tree beyond the limit costs no more memory than its text."""
+    for mark, per_tip in ((",", 1), ("(", 2)):
+        count = text.count(mark) + 1
+        if not within_limit(count // per_tip):
+            count -= sum(found[0].count(mark) for found in _COMMENT_OR_QUOTED.finditer(text))
+            check_tips(count // per_tip)
 
 
 def _lift_quotes_and_comments(text: str) -> tuple[str, list[tuple[int, str]], dict[int, str]]:
@@ -144,7 +173,7 @@ def _lengths(printed: list[str], labels: list[str]) -> np.ndarray:
         lengths = np.fromiter(map(float, printed[:-1]), float, len(printed) - 1)
     except ValueError:
         return parse_lengths(printed, labels)
-    if not np.all(np.abs(lengths) < MAX_LENGTH):
+    if not np.all(np.abs(lengths) < MAX_LENGTH) or "_" in "".join(printed):
         return parse_lengths(printed, labels)
     return np.append(lengths, parse_lengths(printed[-1:], labels[-1:]))
 

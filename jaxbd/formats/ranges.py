@@ -30,7 +30,7 @@ def read_age_ranges(path: str | os.PathLike[str] | Table, tree: Tree) -> AgeRang
 
     The bounds are the table's: one may reach past the fossil's parent, but not both.
     """
-    table = read_table(path)
+    table = read_table(path, tree.names or ())
     columns = _bound_columns(table)
     named = {name: node for node, name in enumerate(tree.names or ()) if name}
     if not named:

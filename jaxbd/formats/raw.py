@@ -28,6 +28,8 @@ class RawTree:
         header: The comments in front of the tree, such as `[&R]`.
         decimals: The number of decimals, if the file pads all lengths to the same number.
         youngest_age: Age of the youngest tip, if the source has absolute ages.
+        fills_lengths: Whether the source gives a branch without a length the length 1.
+        notes: What was decided about the syntax, in sentences.
     """
 
     parents: np.ndarray
@@ -37,6 +39,8 @@ class RawTree:
     header: str = ""
     decimals: int | None = None
     youngest_age: float = 0.0
+    fills_lengths: bool = False
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def from_nested(
@@ -89,9 +93,18 @@ Parser = Callable[[], RawTree | np.ndarray]
 """Builds one tree as its source gives it, or an array of bare branching times."""
 
 
-def check_tips(tips: int) -> None:
-    if tips > MAX_TIPS:
-        raise InputError(f"The tree has more than the limit of {MAX_TIPS:,} tips. Split it.")
+def within_limit(tips: int) -> bool:
+    return tips <= MAX_TIPS
+
+
+def check_tips(tips: int, holder: str = "tree") -> None:
+    if not within_limit(tips):
+        raise InputError(f"The {holder} has more than the limit of {MAX_TIPS:,} tips. Split it.")
+
+
+def check_nodes_in_file(nodes: int) -> None:
+    """XML and JSON are loaded whole, so the limit holds for all their trees together."""
+    check_tips((nodes + 1) // 2, "file")
 
 
 def parse_lengths(values: Iterable[Any], labels: list[str]) -> np.ndarray:
@@ -100,7 +113,9 @@ def parse_lengths(values: Iterable[Any], labels: list[str]) -> np.ndarray:
     for value, label in zip(values, labels, strict=True):
         missing = value is None or (isinstance(value, str) and not value.strip())
         try:
-            length = np.nan if missing else float(value)
+            # Python would read 1_0 as 10.
+            is_odd = isinstance(value, str) and "_" in value
+            length = np.nan if missing or is_odd else float(value)
         except (TypeError, ValueError, OverflowError):
             length = np.nan
         if not missing and not abs(length) < MAX_LENGTH:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import io
 import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +16,31 @@ import numpy as np
 from jaxbd.errors import InputError
 from jaxbd.formats import newick
 from jaxbd.formats.auspice import scan_auspice
-from jaxbd.formats.foreign import scan_objects
-from jaxbd.formats.interpret import interpret, read_only
+from jaxbd.formats.branching_times import scan_times, tree_from_times
+from jaxbd.formats.foreign import is_foreign, scan_objects
+from jaxbd.formats.interpret import interpret
 from jaxbd.formats.nexus import scan_nexus
 from jaxbd.formats.options import Options
-from jaxbd.formats.raw import MAX_LENGTH, Parser, RawTree, check_tips
-from jaxbd.formats.text import blaming, clean, counted, decode, excerpt, read_bytes
+from jaxbd.formats.raw import Parser, RawTree
+from jaxbd.formats.text import (
+    LINE,
+    MOST_TITLE_LINES,
+    blaming,
+    clean,
+    counted,
+    decode_or_guess,
+    excerpt,
+    read_bytes,
+    read_stream,
+)
 from jaxbd.formats.xml_trees import scan_xml
 from jaxbd.trees.tree import Tree
 
 # A tree opens with a bracket, or is one tip with its branch.
 _NEWICK_START = re.compile(rf"\(|({newick.QUOTED}|[^\n\r\t,:;(\[]*+)\s*+(\[[^\n]*)?:")
-TRACE_START = re.compile(r"[^\t\r\n(\[:]++\t[^\r\n(]*+[\r\n]++[^\r\n(]*\t\(")
+TRACE_START = re.compile(r"[^\t\r\n(\[:]++\t[^\r\n(]*+[\r\n]++[^\r\n(]*\t *\(")
+_SYNTAX_START = re.compile(r"#nexus|[(\[<{>]", re.IGNORECASE)
+_PIECE_OF_TREE = re.compile(r"[;,(]\s*+$|:\s*+[-\d.eE]++\s*+[,);]")
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,7 @@ class TreeFile:
     name: str
     format: str
     parsers: Sequence[Parser]
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.parsers)
@@ -56,8 +70,10 @@ class TreeFile:
         with blaming(self.place(index)):
             parsed = self.parsers[index]()
             if isinstance(parsed, RawTree):
-                return interpret(parsed, options)
-            return _from_times(parsed, options)
+                tree = interpret(parsed, options)
+            else:
+                tree = tree_from_times(parsed, options)
+        return replace(tree, notes=(*tree.notes, *self.notes)) if self.notes else tree
 
     def choose(self, index: int | None) -> int:
         """The index of the one tree that is meant."""
@@ -80,14 +96,43 @@ def open_trees(source: Any) -> TreeFile:
     if isinstance(source, TreeFile):
         return source
     if isinstance(source, str) and is_text(source):
-        return TreeFile("", *_scan(clean(source)))
+        return _open("", source)
     if isinstance(source, str | os.PathLike):
         with blaming(name := os.fspath(source)):
-            return TreeFile(name, *_scan(decode(read_bytes(source))))
-    if isinstance(source, io.IOBase):
-        source = source.read()
-        return TreeFile("", *_scan(clean(source) if isinstance(source, str) else decode(source)))
+            return _open(name, *decode_or_guess(read_bytes(source)))
+    if hasattr(source, "readline") and not is_foreign(source):
+        if isinstance(source.read(0), bytes):
+            return _open("", *decode_or_guess(read_stream(source)))
+        try:
+            return _open("", source.read())
+        except UnicodeDecodeError:
+            raise InputError("The open file cannot decode its content. Give its path.") from None
     return TreeFile("", "objects", scan_objects(source))
+
+
+def _open(name: str, text: str, is_guessed: bool = False) -> TreeFile:
+    text, notes = clean(text).strip(), []
+    if is_guessed:
+        notes.append(
+            "The file is not UTF-8, and is read as Windows-1252. If names look wrong, save it as "
+            "UTF-8."
+        )
+    if start := _after_title(text):
+        notes.append(f"Skipped the text above the tree: {excerpt(text[:start].strip())}.")
+        text = text[start:]
+    return TreeFile(name, *_scan(text), tuple(notes))
+
+
+def _after_title(text: str) -> int:
+    """Where the trees begin, if lines of other text come first, such as PAML's counts."""
+    if _SYNTAX_START.match(text):
+        return 0
+    for line in islice(LINE.finditer(text), MOST_TITLE_LINES + 1):
+        if _SYNTAX_START.match(line[0]) or TRACE_START.match(text, line.start()):
+            return line.start()
+        if _PIECE_OF_TREE.search(line[0]):
+            break
+    return 0
 
 
 def is_text(source: str) -> bool:
@@ -100,7 +145,6 @@ def is_text(source: str) -> bool:
 
 
 def _scan(text: str) -> tuple[str, Sequence[Parser]]:
-    text = text.strip()
     if text[:6].upper() == "#NEXUS":
         return "NEXUS", scan_nexus(text)
     if text.startswith("<"):
@@ -109,30 +153,27 @@ def _scan(text: str) -> tuple[str, Sequence[Parser]]:
         return "Auspice JSON", scan_auspice(text)
     if text.startswith(">"):
         raise InputError("This is a FASTA alignment. Infer and date a tree from it first.")
-    if "(" not in text and ":" not in text and (times := _branching_times(text)) is not None:
+    if (times := scan_times(text)) is not None:
         return "branching times", [lambda: times]
     if TRACE_START.match(text):
         return "tree trace", [partial(parse_row, row) for row in _lines(text)[1:]]
     if text.startswith('"(') and text.endswith('"'):
         # R and MATLAB export the text of each tree as a quoted string.
         text = "\n".join(line.removeprefix('"').removesuffix('"') for line in _lines(text))
-    # PAML and PHYLIP put the numbers of tips and trees on a first line.
-    counts = re.match(r"\d++([ \t]++\d++)?[ \t]*+[\r\n]\s*+(?=\()", text)
-    start = counts.end() if counts else 0
-    first = newick.match_end(newick.BLANK, text, start)
+    first = newick.match_end(newick.BLANK, text)
     if text[first : first + 1] not in "[" and not _NEWICK_START.match(text, first):
         raise InputError(
             f"There is no tree at {excerpt(text[first : first + 40])}. Give Newick, NEXUS, NeXML, "
             "PhyloXML, Auspice JSON or a list of branching times."
         )
-    spans = list(newick.statements(text, start))
+    spans = list(newick.statements(text))
     if not spans:
         raise InputError("There is no tree here: only blanks or comments. Check the source.")
     return "Newick", [partial(_parse_span, text, span) for span in spans]
 
 
 def _lines(text: str) -> list[str]:
-    return [line.strip() for line in re.split(r"[\r\n]", text) if line.strip()]
+    return [line.rstrip() for line in LINE.findall(text)]
 
 
 def _parse_span(text: str, span: slice) -> RawTree:
@@ -146,37 +187,3 @@ def parse_row(row: str) -> RawTree:
     if len(trees) != 1:
         raise InputError(f"Its row holds {len(trees)} trees. Keep one column of trees.")
     return newick.parse_newick(trees[0])
-
-
-def _branching_times(text: str) -> np.ndarray | None:
-    """Numbers on one line, or one on each line, perhaps under a heading."""
-    lines = _lines(text)
-    if len(lines) > 1 and re.match(r"""["'#\s]*[^\W\d]""", lines[0]):
-        del lines[0]
-    if len(lines) == 1:
-        words = re.split(r"[\s,;]+", lines[0].strip(",;"))
-    else:
-        words = [line.strip('",;').replace(",", ".") for line in lines]
-    try:
-        return np.array(list(map(float, words))) if words else None
-    except ValueError:
-        return None
-
-
-def _from_times(times: np.ndarray, options: Options) -> Tree:
-    if options.youngest_age or options.extant is False or options.ancestors or options.root_edge:
-        raise InputError(
-            "Branching times imply extant tips and no root edge. Drop youngest_age, extant, "
-            "ancestors and root_edge, or give a tree."
-        )
-    check_tips(len(times) + 1)
-    if np.any(times >= MAX_LENGTH):
-        raise InputError(f"Branching time {np.nanmax(times):g} is too large. Rescale the times.")
-    tree = Tree.from_branching_times(times)
-    for array in (tree.ages, tree.parents, tree.kinds):
-        read_only(array)
-    note = (
-        f"Read {counted(len(times), 'branching time')} without a topology. The oldest is taken "
-        f"for the root, which gives {len(times) + 1} extant tips."
-    )
-    return replace(tree, tolerance=np.float64(options.tolerance or 0.0), notes=(note,))

@@ -7,13 +7,14 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from jaxbd.errors import InputError
 from jaxbd.formats.cells import Row, read_cells
-from jaxbd.formats.text import blaming, counted, excerpt, listing, read_bytes
+from jaxbd.formats.text import MOST_TITLE_LINES, blaming, counted, excerpt, listing, read_bytes
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "unknown", "?", "-"])
 
@@ -21,13 +22,21 @@ _HEADER_WORD = re.compile(
     r"(taxon|taxa|species|name|tip|label|strain|id|sample|date|age|(min|max)(age|ma)?|state)s?"
 )
 _VALUE = re.compile(r"[-+−]?[.,]?\d|[A-Za-z]{3,9}\.? \d")
-_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_MOST_TITLE_ROWS = 30
+_PLAIN = re.compile(r"[-+]?(\d++\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－", "0123456789.,-")
+# Those of Windows, and of Excel's "CSV (Macintosh)" and "CSV (MS-DOS)".
+_CODE_PAGES = (
+    *("mac_roman", "cp850", "cp437", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256"),
+    *("cp1257", "cp1258", "cp874", "cp932", "gb18030", "cp949", "cp950", "iso8859_2", "koi8_r"),
+)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Text cells under a header. Without a header the columns are called "1", "2" and so on."""
+    """Text cells under a header. Without a header the columns are called "1", "2" and so on.
+
+    `undecided` is the file's content if its code page is a guess, which names may overrule.
+    """
 
     name: str
     columns: tuple[str, ...]
@@ -35,6 +44,7 @@ class Table:
     lines: list[int]
     delimiter: str
     notes: tuple[str, ...] = ()
+    undecided: bytes = field(default=b"", repr=False)
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these headings, whatever its case and punctuation."""
@@ -131,12 +141,42 @@ class Table:
         )
 
 
-def read_table(path: str | os.PathLike[str] | Table) -> Table:
-    """Read delimited text or .xlsx; the encoding, delimiter and header come from the content."""
+def read_table(path: str | os.PathLike[str] | Table, names: Iterable[str] = ()) -> Table:
+    """Read delimited text or .xlsx; the encoding, delimiter and header come from the content.
+
+    A file in a legacy code page is read in the one that spells most of `names`.
+    """
     if isinstance(path, Table):
-        return path
-    with blaming(name := os.fspath(path)):
-        rows, delimiter = read_cells(read_bytes(path))
+        table = path
+    else:
+        with blaming(name := os.fspath(path)):
+            data = read_bytes(path)
+        table = _parse(name, data)
+    return _spelling(table, names) if table.undecided else table
+
+
+def _spelling(guessed: Table, names: Iterable[str]) -> Table:
+    wanted = {name_key(name) for name in names if not name.isascii()}
+
+    def matches(table: Table) -> int:
+        cells = (cell for row in (table.columns, *table.rows) for cell in row)
+        return len(wanted.intersection(name_key(cell) for cell in cells if not cell.isascii()))
+
+    best, most = guessed, matches(guessed)
+    for page in _CODE_PAGES:
+        if most == len(wanted):
+            break
+        with suppress(UnicodeDecodeError, InputError):
+            table = _parse(guessed.name, guessed.undecided.decode(page).encode())
+            if (found := matches(table)) > most:
+                note = f"{table.name} is read in the code page {page}, in which its names match."
+                best, most = replace(table, notes=(*table.notes, note)), found
+    return best
+
+
+def _parse(name: str, data: bytes) -> Table:
+    with blaming(name):
+        rows, delimiter, is_guessed = read_cells(data)
         comments = next((at for at, (_, row) in enumerate(rows) if row[0][:1] != "#"), len(rows))
         # The last comment may be the header.
         rows = rows[max(comments - 1, 0) :]
@@ -150,6 +190,8 @@ def read_table(path: str | os.PathLike[str] | Table) -> Table:
         header = [""] * width if at is None else rows[at][1]
         if is_spaced and all(_width(row) == len(header) + 1 for row in body):
             header = ["", *header]  # R's write.table gives row names no heading.
+        # A delimiter at the end of each line leaves a column with neither heading nor values.
+        header = header[: max(width, _width((0, header)) if any(header) else 0)]
         if not delimiter:
             header = header + [""] * (width - len(header))
         for row in body:
@@ -168,6 +210,7 @@ def read_table(path: str | os.PathLike[str] | Table) -> Table:
         [line for line, _ in body],
         delimiter,
         (f"Skipped {counted(titles, 'line')} above the table in {name}.",) if titles else (),
+        data if is_guessed else b"",
     )
 
 
@@ -189,7 +232,7 @@ def _width(row: Row) -> int:
 
 
 def _first_full_row(rows: list[Row]) -> int:
-    return next((at for at, row in enumerate(rows[:_MOST_TITLE_ROWS]) if _filled(row) > 1), 0)
+    return next((at for at, row in enumerate(rows[:MOST_TITLE_LINES]) if _filled(row) > 1), 0)
 
 
 def _find_header(rows: list[Row], is_spaced: bool) -> int | None:
@@ -200,7 +243,7 @@ def _find_header(rows: list[Row], is_spaced: bool) -> int | None:
     least = 2 if any(_filled(row) > 1 for row in sample) else 1
     best: int | None = None
     best_score, is_in_data = (0, 0), False
-    for at, row in enumerate(rows[:_MOST_TITLE_ROWS]):
+    for at, row in enumerate(rows[:MOST_TITLE_LINES]):
         if _filled(row) < least:
             # R heads a table of row names and one column with a single word.
             if not at and is_spaced and _HEADER_WORD.fullmatch(heading_key(row[1][0])):
@@ -221,7 +264,7 @@ def _find_header(rows: list[Row], is_spaced: bool) -> int | None:
 
 
 def _bare(cell: str) -> str:
-    cell = cell.replace("−", "-").lstrip("'")
+    cell = cell.translate(_FULL_WIDTH).replace("−", "-").lstrip("'")
     return re.sub(r"(?<=\d)[\s'’](?=\d{3}(\D|$))", "", cell)
 
 

@@ -50,6 +50,11 @@ def find_timeline(
     if last_date is not None:
         if table is not None:
             raise InputError("Give a table of dates or last_date (--last-date), not both.")
+        if date_column is not None or date_tolerance is not None:
+            raise InputError(
+                "With last_date (--last-date) no tip date is read. Drop date_column "
+                "(--date-column) and date_tolerance (--date-tolerance)."
+            )
         last = parse_dates({"last_date": str(last_date)}, date_format=date_format)
         if not last.names:
             raise InputError(f"last_date (--last-date) is not a date: {last_date!r}.")

@@ -34,7 +34,7 @@ def dates_from_table(
     date_format: str | None = None,
 ) -> Dates:
     """The dates of those names that have a row and a date. Other rows are not looked at."""
-    table = read_table(path)
+    table = read_table(path, names)
     at = _date_column(table) if column is None else table.index(column)
     matched, rows = table.rows_for(names, [at])
     with blaming(table.name):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxbd.errors import InputError
-from jaxbd.formats.tables import MISSING, Table, name_key
+from jaxbd.formats.tables import MISSING, Table, name_key, read_table
 from jaxbd.formats.text import counted, excerpt, listing
 from jaxbd.trees.tree import Kind, Tree
 
@@ -33,7 +34,7 @@ def read_traits(table: Table, tree: Tree, column: str | None = None) -> Traits:
         raise InputError("The tree has no names to look up. Give a tree, not branching times.")
     is_sample = np.isin(tree.kinds, [Kind.EXTANT, Kind.SERIAL, Kind.ANCESTOR])
     names = [tree.names[node] for node in np.flatnonzero(is_sample)]
-    keys = set(map(name_key, names))
+    table, keys = read_table(table, names), set(map(name_key, names))
     hits = [len(keys & set(map(name_key, table.text(at)))) for at in range(len(table.columns))]
     named = hits.index(max(hits))
     if name_key(table.columns[named]) in keys:
@@ -85,6 +86,7 @@ def _states(cell: str) -> set[str] | None:
     # "none" can be a state, such as of parental care; Python writes a missing value as "None".
     if cell.lower() in MISSING and cell != "none":
         return None
+    cell = unicodedata.normalize("NFC", cell)
     parts = re.split(r"\s*[/&|,;]\s*", re.sub(r"^[{(](.*)[})]$", r"\1", cell).strip())
     return {re.sub(r"^(\d+)\.0+$", r"\1", part) for part in parts if part} or None
 
@@ -97,8 +99,9 @@ def _labels(states: dict[str, set[str] | None], place: str) -> list[str]:
             f"{place} has {counted(len(labels), 'state')} among the tree's tips "
             f"({listing(labels)}). Give a discrete trait with 2 to {MOST_STATES}."
         )
-    spellings = Counter(map(name_key, labels))
-    if alike := [label for label in labels if spellings[name_key(label)] > 1]:
+    keys = {label: name_key(label).rstrip(".") for label in labels}
+    spellings = Counter(keys.values())
+    if alike := [label for label in labels if spellings[keys[label]] > 1]:
         raise InputError(f"{place} has the states {listing(alike)}. Spell each state in one way.")
     return labels
 

@@ -32,7 +32,8 @@ def read_chains(chains: Any, *, burnin: float, rooted: bool | None) -> TreeChain
     """`jaxbd.tree_ess` describes the arguments."""
     if rooted not in (None, True, False):
         raise InputError(f"rooted must be True, False or None, not {rooted!r}.")
-    names, notes, opened = [], [], []
+    names, opened = [], []
+    notes: list[str] = []
     for number, source in enumerate(_each_chain(chains), 1):
         names.append(os.fspath(source) if _is_path(source) else f"chain {number}")
         with blaming(names[-1]):
@@ -200,7 +201,10 @@ class _Collector:
         self._add_topologies(tree, split, lowest[self._is_informative(sizes)], len(raws))
         if self.rooted:
             inner = lowest[sizes > 1]
-            entries = ages[inner].astype(np.float32), np.int32([tree[inner], split[inner]])
+            entries = (
+                ages[inner].astype(np.float32),
+                np.array([tree[inner], split[inner]], np.int32),
+            )
             self.chains[-1][2].append(sparse.csr_array(entries, (len(raws), len(self.splits))))
 
     def _is_informative(self, sizes: np.ndarray) -> np.ndarray:

@@ -8,13 +8,14 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from jaxbd.errors import InputError
-from jaxbd.formats.raw import Parser, RawTree
+from jaxbd.formats.raw import Parser, RawTree, check_nodes_in_file
 from jaxbd.formats.text import excerpt
 
 _NAME_PATHS = ("name", "taxonomy/scientific_name", "taxonomy/code", "sequence/name")
 
 
 def scan_xml(text: str) -> tuple[str, list[Parser]]:
+    check_nodes_in_file(text.count("<clade") + text.count("<node "))
     root = _load(text)
     parsers: list[Parser]
     if root.tag == "nexml":

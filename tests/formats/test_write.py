@@ -1,3 +1,4 @@
+import io
 from dataclasses import replace
 
 import dendropy
@@ -57,6 +58,13 @@ def test_dendropy_finds_every_sample_at_its_depth(tree, format):
     depths = {leaf.taxon.label: leaf.distance_from_root() for leaf in oracle.leaf_node_iter()}
     ages = {name: age for name, age in zip(tree.names, tree.ages, strict=True) if name}
     assert depths == pytest.approx({name: top - age for name, age in ages.items()})
+
+
+@given(st.lists(trees(), min_size=2, max_size=3), FORMATS)
+def test_trees_with_other_taxa_share_a_file(several, format):
+    again = read_trees(io.BytesIO(write_trees(several, format=format).encode()))
+    assert [tree.names for tree in again] == [tree.names for tree in several]
+    assert [tree.kinds.tolist() for tree in again] == [tree.kinds.tolist() for tree in several]
 
 
 def test_an_ancestor_at_the_present_does_not_come_back_extant():
