@@ -20,10 +20,17 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        if error.filename in (None, os.fspath(partial)):
+            error.filename = os.fspath(path)  # The user never named the temporary file.
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
     with replacing(path) as partial:
-        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        if isinstance(content, str):
+            # The name of a file, quoted in a report, may hold bytes that are not UTF-8.
+            content = content.encode(errors="backslashreplace")
+        partial.write_bytes(content)

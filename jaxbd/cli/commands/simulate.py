@@ -1,5 +1,6 @@
 """`jaxbd simulate`: trees from the episodic birth-death process."""
 
+import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -19,13 +20,15 @@ def command(
     birth: Annotated[str, _list("Birth rate, or one for each epoch, youngest first.")],
     age: Annotated[float, typer.Option(help="Age of the root, or of the origin of a stem.")],
     death: Annotated[str, _list("Death rate.")] = "0",
-    sampling: Annotated[str, _list("Rate of fossil or serial sampling.")] = "0",
+    sampling: Annotated[str | None, _list("Rate of fossil or serial sampling. Default: 0.")] = None,
     removal: Annotated[str, _list("Chance that serial sampling ends a lineage.")] = "0",
     rho: Annotated[float, typer.Option(help="Chance of sampling at the present.")] = 1.0,
     breaks: Annotated[str | None, _list("Ages between epochs. Default: equal epochs.")] = None,
     mass_extinction: Annotated[str, _list("Chance of dying at each break.")] = "0",
     burst: Annotated[str, _list("Chance of splitting at each break.")] = "0",
-    mass_sampling: Annotated[str, _list("Chance of being sampled at each break.")] = "0",
+    mass_sampling: Annotated[
+        str | None, _list("Chance of being sampled at each break. Default: 0.")
+    ] = None,
     mass_removal: Annotated[str, _list("Chance that sampling at a break ends a lineage.")] = "0",
     start: Annotated[str, typer.Option(help="crown or stem.")] = "crown",
     condition: Annotated[
@@ -51,14 +54,16 @@ def command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
 ) -> None:
     """Simulate trees, and write them as Newick or NEXUS."""
+    import numpy as np
+
     is_nexus = out is not None and out.suffix.lower() in (".nex", ".nexus", ".nxs")
     chosen: Any = file_format or ("nexus" if is_nexus else "newick")
     if chosen not in ("newick", "nexus"):
         raise InputError(f"--format is newick or nexus, not {chosen!r}.")
-    if out is not None and out.exists() and not overwrite:
-        raise InputError(f"{out} exists. Choose another name, or add --overwrite.")
-    if out is not None and not out.parent.is_dir():
-        raise InputError(f"There is no folder {out.parent}. Create it first.")
+    if out is not None:
+        _check_writable(out, overwrite)
+    if trees > MAX_NODES_WRITTEN:
+        raise InputError(f"--trees takes at most {MAX_NODES_WRITTEN:,}. Draw fewer at a time.")
     lists = {
         "birth": birth,
         "death": death,
@@ -71,9 +76,12 @@ def command(
         "mass_removal": mass_removal,
     }
     values = {name: _numbers(name, text) for name, text in lists.items() if text is not None}
+    for prefix in ("", "mass_"):
+        if f"{prefix}sampling" not in values and np.any(values[f"{prefix}removal"]):
+            dashes = "--" + prefix.replace("_", "-")
+            raise InputError(f"{dashes}removal would be ignored without {dashes}sampling. Give it.")
 
     import jax
-    import numpy as np
 
     from jaxbd.distributions.episodic import EpisodicBirthDeath
     from jaxbd.formats.atomic import write_atomically
@@ -107,6 +115,18 @@ def command(
     if len(kept) < trees:
         summary += f" The other {trees - len(kept):,} draws left no tree."
     print(summary, file=sys.stderr)
+
+
+def _check_writable(out: Path, overwrite: bool) -> None:
+    if out.is_dir():
+        raise InputError(f"{out} is a folder. Give --out the name of a file.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another name, or add --overwrite.")
+    if not out.parent.is_dir():
+        raise InputError(f"There is no folder {out.parent}. Create it first.")
+    is_device = out.exists() and not out.is_file()
+    if not os.access(out if is_device else out.resolve().parent, os.W_OK):
+        raise InputError(f"Cannot write {out}. Choose another --out.")
 
 
 def _numbers(name: str, text: str) -> Any:
