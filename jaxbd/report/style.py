@@ -21,6 +21,7 @@ _SETTINGS: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.fontsize": 8,
     "text.usetex": False,
+    "text.parse_math": True,  # Else the escapes of `literal` would show.
     # Journals refuse Type 3 fonts.
     "pdf.fonttype": 42,
     "svg.hashsalt": "jaxbd",

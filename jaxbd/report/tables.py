@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,14 +14,24 @@ from jaxbd.formats.dates import calendar_day
 from jaxbd.report.time_axis import TimeAxis
 
 QUANTILE_COLUMNS = ["median" if level == 0.5 else f"q{100 * level:g}" for level in QUANTILES]
+# A spreadsheet runs what begins with one of these signs, unless it is a number or stands alone.
+_FORMULA = re.compile(r"['\s]*+(?![-+]?(?:[\d.,]*+(?:[eE][-+]?\d+)?|inf)\Z)[-+=@]")
 
 
 def as_csv(rows: Iterable[Sequence[Any]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [f"{cell:.8g}" if isinstance(cell, float) else cell for cell in row] for row in rows
-    )
-    return text.getvalue()
+    """Text that a spreadsheet would run gets an apostrophe in front, its mark for plain text."""
+    lines = []
+    for row in rows:
+        # Before Python 3.13, a carriage return is quoted only if it is part of the terminator.
+        csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(map(_cell, row))
+        lines.append(line.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return f"{value:.8g}"
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
 def rates_table(result: Any) -> str:

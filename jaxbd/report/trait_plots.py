@@ -90,7 +90,7 @@ def painted_tree(result: Any) -> Figure:
         ax.set_xlabel(literal(f"Age ({unit})" if unit else "Age"))
         ax.spines["left"].set_visible(False)
         if tips <= _MOST_NAMED:
-            names = [literal(name.replace("_", " ")) for name in found["name"].values[is_tip]]
+            names = list(map(literal, found["name"].values[is_tip]))
             ax.set_yticks(heights[is_tip], names, fontsize=6)
             ax.tick_params("y", length=0, labelleft=False, labelright=True)
         keys = [Line2D([], [], color=colour, linewidth=3) for colour in palette]

@@ -85,7 +85,7 @@ def _run_section(parts: dict[str, Any]) -> Section:
     if parts["posterior"].attrs["method"] == "mcmc":
         return run_section(from_groups(parts))
     record = xr.Dataset(coords={"chain": [0], "draw": [0]}, attrs=parts["posterior"].attrs)
-    section = run_section(from_groups({"posterior": record}))
+    section = run_section({"posterior": record})
     return replace(section, table=[row for row in section.table if row[0] != "chains"])
 
 
