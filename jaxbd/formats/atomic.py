@@ -21,7 +21,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        if error.filename in (None, os.fspath(partial)):
+        if error.strerror and error.filename in (None, os.fspath(partial)):
             error.filename = os.fspath(path)  # The user never named the temporary file.
         raise
     finally:
