@@ -6,15 +6,18 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 from jaxbd.errors import InputError
-from jaxbd.formats.text import blaming, clean, decode, excerpt, read_bytes
+from jaxbd.formats.newick import COMMENT, QUOTED, statements, unquote
+from jaxbd.formats.raw import check_tips
+from jaxbd.formats.text import LINE, MOST_TITLE_LINES, blaming, clean, decode, excerpt, read_bytes
 from jaxbd.trees.alignment import LETTERS, Alignment
 
 _Rows = list[tuple[str, str]]
-_QUOTED = r"'(?:[^'\r\n]|'')*'"
-_NEXUS_TOKEN = re.compile(rf"{_QUOTED}|[\[\];]|[^\[\];']+|'")
-_NAME_AND_REST = re.compile(rf"\s*({_QUOTED}|\S+)(.*)", re.DOTALL)
+_QUOTED = re.compile(QUOTED)
+_NAME_AND_REST = re.compile(rf"\s*({QUOTED}|\S+)(.*)", re.DOTALL)
+_SIZES = re.compile(r"([0-9]{1,9})[ \t]++([0-9]{1,9})(?:[ \t]++[A-Za-z]++)*+[ \t]*+(?=[\r\n])")
 _SITES = re.compile(r"(\d{1,9})(?:\s*-\s*(\d{1,9}|\.)(?:\s*\\\s*(\d{1,9}))?)?")
 
 
@@ -23,14 +26,34 @@ def read_alignment(source: str | os.PathLike[str]) -> Alignment:
     is_text = isinstance(source, str) and ("\n" in source or "\r" in source)
     with blaming("" if is_text else str(source)):
         text = (clean(str(source)) if is_text else decode(read_bytes(source))).strip()
-        if text[:6].upper() == "#NEXUS":
-            return _nexus(text[6:])
-        lines = [line for line in re.split(r"[\r\n]+", text) if line.strip()]
-        if text.startswith((">", ";")):
-            return _collect(_fasta(lines))
-        if lines and (sizes := re.fullmatch(r"(\d{1,9})\s+(\d{1,9})(\s+[A-Za-z]+)*\s*", lines[0])):
-            return _phylip(lines[1:], int(sizes[1]), int(sizes[2]))
+        for line in islice(LINE.finditer(text), MOST_TITLE_LINES + 1):
+            start = line.start()
+            if line[0][:6].upper() == "#NEXUS":
+                return _nexus(text[start + 6 :])
+            if line[0].startswith(">"):
+                check_tips(text.count(">", start), "file")
+                return _collect(_fasta(LINE.findall(text, start)))
+            if sizes := _SIZES.match(text, start):
+                check_tips(int(sizes[1]), "file")
+                return _phylip(_lines(text[sizes.end() :]), int(sizes[1]), int(sizes[2]))
+            # Other lines are a title, unless they may be a sequence that has lost its heading.
+            if not line[0].startswith((";", "#")) and _has_bases(line[0]):
+                raise InputError(
+                    f"There are letters before the first name, in {excerpt(line[0])}. Put a line "
+                    ">NAME above them, or for PHYLIP the numbers of sequences and sites."
+                )
         raise InputError("This is not FASTA, NEXUS or PHYLIP. Export the alignment as one of them.")
+
+
+def _has_bases(line: str) -> bool:
+    """Whether it is nothing but IUPAC codes, or ends in a run of bases."""
+    letters = re.fullmatch(rf"[{LETTERS}UX.\s-]++", line, re.IGNORECASE)
+    return bool(line.strip("-. \t") and (letters or re.search(r"\s[ACGT]{4}[ACGTN?-]*+\s*$", line)))
+
+
+def _lines(text: str) -> list[str]:
+    """With their indent, since PHYLIP counts columns."""
+    return [line for line in re.split(r"[\r\n]+", text) if line.strip()]
 
 
 def _collect(rows: Iterable[tuple[str, str]]) -> Alignment:
@@ -50,10 +73,8 @@ def _bare(text: str) -> str:
 def _fasta(lines: list[str]) -> Iterator[tuple[str, str]]:
     lines = [line.strip() for line in lines if not line.startswith(";")]
     starts = [at for at, line in enumerate(lines) if line.startswith(">")]
-    if starts and starts[0]:
-        raise InputError("There are letters before the first name. Put a line >NAME above them.")
     for start, end in zip(starts, [*starts[1:], len(lines)], strict=False):
-        yield lines[start][1:].strip(), _bare("".join(lines[start + 1 : end]))
+        yield _unquoted(lines[start][1:].strip()), _bare("".join(lines[start + 1 : end]))
 
 
 def _phylip(lines: list[str], count: int, sites: int) -> Alignment:
@@ -82,7 +103,7 @@ def _name_and_letters(line: str) -> tuple[str, str]:
 
 
 def _unquoted(name: str) -> str:
-    return name[1:-1].replace("''", "'") if re.fullmatch(_QUOTED, name) else name
+    return unquote(name) if _QUOTED.fullmatch(name) else name
 
 
 def _sequential(lines: list[str], sites: int, split: Callable[[str], tuple[str, str]]) -> _Rows:
@@ -131,35 +152,31 @@ def _one_letter_each(letters: str) -> str:
 
 def _statements(text: str) -> Iterator[tuple[str, str]]:
     """Each command and its text, without comments."""
-    parts: list[str] = []
-    depth = position = 0
-    while found := _NEXUS_TOKEN.match(text, position):
-        token = "'" if depth and found[0][0] == "'" else found[0]
-        position += len(token)
-        if token in "[]":
-            depth = max(0, depth + (1 if token == "[" else -1))
-        elif not depth and token != ";":
-            parts.append(token)
-        elif not depth:
-            command, *rest = "".join(parts).split(None, 1) or [""]
-            yield command.lower(), "".join(rest)
-            parts = []
+    for span in statements(text):
+        command, *rest = re.sub(f"({QUOTED})|{COMMENT}", r"\1", text[span]).split(None, 1) or [""]
+        yield command.lower(), "".join(rest)
 
 
 def _nexus(text: str) -> Alignment:
     settings: dict[str, str] = {}
-    found, charsets = [], []
+    found, charsets, block = [], [], ""
     for command, rest in _statements(text):
-        if command in ("dimensions", "format"):
+        if command == "begin":
+            block = rest.strip().lower()
+        elif block == "distances":
+            continue
+        elif command in ("dimensions", "format"):
             pairs = re.findall(r"(\w+)(?:\s*=\s*(\"[^\"]*\"|\S+))?", rest)
             settings |= {key.lower(): value.strip("\"'") for key, value in pairs}
         elif command == "matrix":
             found.append(_matrix(rest, settings))
         elif command == "charset":
-            charsets.append(rest.partition("=")[::2])
+            # Mesquite writes CHARSET * name (CHARACTERS = matrix) = sites.
+            name, _, sites = rest.rpartition("=")
+            charsets.append((re.sub(r"^\*|\(\w++\s*+(=[^()]*+)?\)\s*+$", "", name), sites))
     if len(found) != 1:
         raise InputError(
-            f"The file has {len(found)} complete MATRIX commands. Give one alignment a file."
+            f"The file has {len(found)} MATRIX commands of sequences. Give one alignment a file."
         )
     known: dict[str, tuple[int, ...]] = {}
     for name, sites in charsets:
@@ -178,7 +195,8 @@ def _matrix(text: str, settings: dict[str, str]) -> Alignment:
     )
     if sites is None:
         raise InputError("The number of sites is missing. Add DIMENSIONS NCHAR=...;")
-    lines = [line for line in re.split(r"[\r\n]+", text) if line.strip()]
+    check_tips(count or 0, "file")
+    lines = _lines(text)
     if settings.get("interleave", "no").lower() != "no":
         blocks: dict[str, list[str]] = {}
         for name, letters in map(_name_and_letters, lines):
@@ -196,7 +214,7 @@ def _charset(
     name: str, text: str, length: int, known: dict[str, tuple[int, ...]]
 ) -> tuple[int, ...]:
     sites: set[int] = set()
-    for word in re.sub(r"\s*([-\\])\s*", r"\1", text.replace(",", " ")).split():
+    for word in re.sub(r" ?([-\\]) ?", r"\1", " ".join(text.replace(",", " ").split())).split():
         if word in known:
             sites.update(known[word])
             continue

@@ -43,6 +43,7 @@ WORDS = [
     *("\r\n", "\ufeff", "\u2028", "\x85", "²", "٣", "ſ", "İ", "’", "−", "''", '""', "\\ud800"),
     *("begin trees;", "translate", "taxlabels", "end;", "<!DOCTYPE a>", "&a;", "null", "true"),
     *("9999", "0000", "-12-31", "-XX", "March", "T09:30", "20190314", "min", "max", "date"),
+    *("matrix", "interleave", "matchchar=.", "gap=", "charset a=1-.\\2;", "{AC}", "ntax=0"),
 ]
 
 
@@ -61,6 +62,7 @@ def check_tree(tree):
 def readers():
     """For each kind of file: its examples, and the ways to read one."""
     from jaxbd import read_tree, read_trees, write_trees
+    from jaxbd.formats.alignments import read_alignment
     from jaxbd.formats.curves import read_curve
     from jaxbd.formats.dates import parse_dates
     from jaxbd.formats.forest import read_forest
@@ -70,6 +72,7 @@ def readers():
     from jaxbd.formats.timeline import find_timeline
     from jaxbd.formats.traits import read_traits
     from jaxbd.formats.tree_chains import read_chains
+    from tests.formats.test_alignment_files import LAYOUTS
     from tests.formats.test_sources import SPELLINGS
 
     def round_trip(path):
@@ -93,6 +96,11 @@ def readers():
         style = (None, None, "day-first", "month-first", "decimal")[len(lines) % 5]
         found = parse_dates({f"t{at}": line for at, line in enumerate(lines)}, date_format=style)
         assert np.all(found.earliest <= found.latest)
+
+    def alignment(path):
+        found = read_alignment(path)
+        assert found.states.all() and len(found.names) == len(found.states)
+        assert all(0 <= site < found.num_sites for _, sites in found.charsets for site in sites)
 
     fossils, trees = read_tree(FOSSILS.replace("B", "Bé")), [*TREES, *SPELLINGS.values()]
     return [
@@ -119,6 +127,7 @@ def readers():
             ],
         ),
         (["2019-03-14T09:30\nMarch 14th, 2019\n2019,2\n14.3.19\n2019-XX-XX", "20190314"], [dates]),
+        (LAYOUTS.values(), [alignment]),
     ]
 
 

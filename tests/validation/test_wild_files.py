@@ -12,8 +12,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from jaxbd import read_covariate, read_tree
+from jaxbd import InputError, read_covariate, read_tree
 from jaxbd.cli.main import main
+from jaxbd.formats.alignments import read_alignment
 from jaxbd.formats.dates import calendar_day, parse_dates
 from jaxbd.formats.forest import read_forest
 from jaxbd.formats.sources import open_trees
@@ -143,7 +144,12 @@ def measure(name, facts):
     if "branching_times" in facts:
         return of_branching_times(name)
     if "sequences" in facts:
-        return None
+        sequences = read_alignment(name).sequences()
+        letters = Counter("".join(sequences.values()))
+        with pytest.raises(InputError, match="has no tree"):
+            open_trees(name)
+        sites = letters.total() // len(sequences)
+        return {"trees": 0, "sequences": len(sequences), "sites": sites, "characters": letters}
     table = read_table(name)
     return of_log(table, facts) if "samples" in facts else of_table(name, table)
 
@@ -166,8 +172,7 @@ def differences(found, facts, place):
 def test_every_fact(manifest):
     wrong = []
     for name, facts in manifest.items():
-        if found := measure(name, facts):
-            wrong += differences(found, facts, name)
+        wrong += differences(measure(name, facts), facts, name)
     # In XML the manifest does not count a taxon on a branching as its label; the reader does.
     wrong = [line for line in wrong if not re.search(r"\.xml .*labelled_internal", line)]
     assert not wrong, "\n".join(wrong)
