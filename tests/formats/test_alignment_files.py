@@ -31,7 +31,8 @@ LAYOUTS = {
         [5]
         'São Tomé' ACRN
         it's U-?A; END;
-        BEGIN SETS; CHARSET third = 3-.\\3; CHARSET * 'a b' (CHARACTERS = m) = 1 - 2, third; END;""",
+        BEGIN SETS; CHARSET third = 3-.\\3;
+        CHARSET * 'a b' (CHARACTERS = m) = 1 - 2, third; END;""",
 }
 
 
