@@ -17,10 +17,12 @@ from jaxbd.distributions.diversity import (
 )
 from jaxbd.distributions.episodic import EpisodicBirthDeath as EpisodicBirthDeath
 from jaxbd.distributions.multitype import MultitypeBirthDeath as MultitypeBirthDeath
+from jaxbd.distributions.sequences import SequenceEvolution as SequenceEvolution
 from jaxbd.distributions.simulation import with_capacity as with_capacity
 from jaxbd.distributions.smooth import SmoothBirthDeath as SmoothBirthDeath
 from jaxbd.errors import ConvergenceWarning as ConvergenceWarning
 from jaxbd.errors import InputError as InputError
+from jaxbd.formats.alignments import read_alignment as read_alignment
 from jaxbd.formats.read import read_tree as read_tree
 from jaxbd.formats.read import read_trees as read_trees
 from jaxbd.formats.write import write_trees as write_trees
@@ -29,6 +31,7 @@ from jaxbd.inference.abc.fit import abc as abc
 from jaxbd.inference.abc.fit import abc_choice as abc_choice
 from jaxbd.inference.evidence import Evidence as Evidence
 from jaxbd.inference.evidence import evidence as evidence
+from jaxbd.inference.latent.draws import posterior_trees as posterior_trees
 from jaxbd.inference.maximize import Maximum as Maximum
 from jaxbd.inference.maximize import maximize as maximize
 from jaxbd.inference.mcem import mcem as mcem
@@ -37,6 +40,8 @@ from jaxbd.inference.snyder import snyder_filter as snyder_filter
 from jaxbd.models.diversity import diversity_model as diversity_model
 from jaxbd.models.diversity import phylodiversity_rates as phylodiversity_rates
 from jaxbd.models.ready import ready_model as ready_model
+from jaxbd.priors.clades import clade as clade
+from jaxbd.priors.clocks import lognormal_clock as lognormal_clock
 from jaxbd.priors.events import mass_extinctions as mass_extinctions
 from jaxbd.priors.fields import gmrf as gmrf
 from jaxbd.priors.fields import hsmrf as hsmrf
@@ -48,9 +53,11 @@ from jaxbd.report.comparison_plot import plot_comparison as plot_comparison
 from jaxbd.report.predictive import plot_checks as plot_checks
 from jaxbd.report.rates import plot_rates as plot_rates
 from jaxbd.report.tree_chains import plot_splits as plot_splits
+from jaxbd.trees.alignment import Alignment as Alignment
 from jaxbd.trees.complete import CompleteTree as CompleteTree
 from jaxbd.trees.lineages import lineages_through_time as lineages_through_time
 from jaxbd.trees.statistics import tree_statistics as tree_statistics
+from jaxbd.trees.taxa import Taxa as Taxa
 from jaxbd.trees.trait_statistics import trait_statistics as trait_statistics
 from jaxbd.trees.tree import Tree as Tree
 

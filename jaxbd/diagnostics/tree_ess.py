@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -18,13 +18,14 @@ from jaxbd.diagnostics.tree_space import classical_scaling, distance_matrix
 from jaxbd.errors import InputError
 from jaxbd.formats.text import blaming
 from jaxbd.formats.tree_chains import read_chains
+from jaxbd.trees.frechet import FEWEST_PAIRS, frechet_ess
 from jaxbd.trees.splits import Topologies
 
 DEFAULT = "frechet_correlation"
 MOST_IN_MATRIX = 5000
 """Distinct topologies, for the measures that need every distance."""
 ALL_REFERENCES_UP_TO, REFERENCES = 10_000, 1000
-_FEWEST_PAIRS, _LAGS_FITTED, _RESAMPLES, _ALPHA = 5, 100, 1000, 0.05
+_LAGS_FITTED, _RESAMPLES, _ALPHA = 100, 1000, 0.05
 
 
 def tree_ess(
@@ -81,39 +82,6 @@ class Measures:
 
     def value(self, name: str) -> float:
         return 1.0 if len(self.chain.counts) == 1 else float(METHODS[name](self))
-
-    def frechet_correlation(self) -> float:
-        total, least = 0.0, np.inf
-        correlations = self._correlations()
-        for even, odd in zip(correlations, correlations, strict=False):
-            if (least := min(least, even + odd)) < 0:
-                break
-            total += least
-        return self.n / max(2 * total - 1, 1)
-
-    def _correlations(self) -> Iterator[float]:
-        """At lag 0, 1 and so on, computed in ever longer stretches as they are asked for."""
-        chain, n = self.chain, self.n
-        squares, first = np.full((2, 1), chain.sum_of_squares()), 1
-        yield 1.0
-        while first < n - _FEWEST_PAIRS:
-            lags = np.arange(first, min(first + int(np.clip(first, 32, 4096)), n - _FEWEST_PAIRS))
-            # Each lag takes one more tree off either end, with its distances to those that stay.
-            lost = [self._squares_inward(lags - 1, backwards) for backwards in (False, True)]
-            squares = squares[:, -1:] - 2 * np.cumsum(lost, 1)
-            late, early = squares / (2.0 * (n - lags) * (n - lags - 1))
-            covariance = (late + early - chain.squares_at_lags(first, lags[-1] + 1)) / 2
-            scale = np.sqrt((late * early).clip(0))
-            yield from np.divide(covariance, scale, out=np.ones(len(lags)), where=scale > 0)
-            first = lags[-1] + 1
-
-    def _squares_inward(self, places: np.ndarray, backwards: bool) -> np.ndarray:
-        order, sums = slice(None, None, -1 if backwards else 1), []
-        blocks = self.chain.distances_to_chain(self.chain.index[order][places])
-        for place, row in zip(places, (row for block in blocks for row in block), strict=True):
-            inward = row[order][place:].astype(float)
-            sums.append(inward @ inward)
-        return np.array(sums)
 
     @cached_property
     def pseudo(self) -> np.ndarray:
@@ -194,7 +162,7 @@ class Measures:
         shuffled = (random.choice(index, self.n) for _ in range(_RESAMPLES))
         medians = [np.median(self.matrix[each[:-1], each[1:]]) for each in shuffled]
         threshold, curve = float(np.quantile(medians, _ALPHA)), [0.0]
-        while curve[-1] <= threshold and (lag := len(curve)) < self.n - _FEWEST_PAIRS:
+        while curve[-1] <= threshold and (lag := len(curve)) < self.n - FEWEST_PAIRS:
             curve.append(max(curve[-1], np.median(self.matrix[index[:-lag], index[lag:]])))
         return np.array(curve), threshold
 
@@ -208,7 +176,7 @@ class Measures:
 
 
 METHODS: dict[str, Callable[[Measures], Any]] = {
-    DEFAULT: Measures.frechet_correlation,
+    DEFAULT: lambda measures: frechet_ess(measures.chain),
     "median_pseudo": lambda measures: np.median(measures.pseudo),
     "min_pseudo": lambda measures: measures.pseudo.min(),
     "approximate": Measures.approximate,

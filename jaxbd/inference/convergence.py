@@ -60,14 +60,15 @@ def monitored(
 class Judge:
     """Checks the series that were worst last time first, because most checks end in a no."""
 
-    def __init__(self, max_rhat: float, min_ess: float) -> None:
-        self._criteria = max_rhat, min_ess
+    def __init__(self, layout: Layout, max_rhat: float, min_ess: float) -> None:
+        self._layout, self._criteria = layout, (max_rhat, min_ess)
         self._shortfalls: dict[str, float] = {}
         self.seconds = 0.0
 
-    def __call__(self, series: dict[str, np.ndarray], *, thorough: bool) -> Convergence:
+    def __call__(self, sites: dict[str, np.ndarray], *, thorough: bool) -> Convergence:
         """The worst values; unless `thorough`, of a few series if those already fail."""
-        began, names = time.process_time(), list(series)
+        began, series = time.process_time(), monitored(self._layout, sites)
+        names = list(series)
         spread = np.random.default_rng(0).permutation(len(names))
         order = sorted(spread, key=lambda i: -self._shortfalls.get(names[i], 0.9))
         found: list[Convergence] = []

@@ -41,6 +41,8 @@ class FieldSampler:
 
     default_warmup = 400
     default_max_draws = 100_000
+    pace_length = CHUNK
+    """Iterations in one compiled call."""
 
     def __init__(
         self,
@@ -50,10 +52,11 @@ class FieldSampler:
         seed: np.random.Generator,
         workers: Workers,
     ) -> None:
+        """`targets` has one for each chain, and so many `chains` in a row share a posterior."""
         self._advance, self._workers, self._per_target = advance, workers, chains
-        self._targets = [target for target in targets for _ in range(chains)]
+        self._targets = list(targets)
         self._random, *seeds = seed.spawn(1 + len(self._targets))
-        workers.prepare(_example_calls(advance, targets[0]))
+        workers.prepare(_example_calls(advance, targets[0], self.pace_length))
         states = starting_states(self._targets, seeds, workers)
         self._chains = list(map(_new_chain, states, seeds))
         self._estimates = list(map(_Estimates, self._targets, states))
@@ -161,7 +164,9 @@ def _new_chain(state: State, seed: np.random.Generator) -> Chain:
     return Chain(state, new_key(seed), -np.ones_like(state.global_scales), np.float64(-1))
 
 
-def _example_calls(advance: Callable[..., Any], target: Target) -> dict[Callable[..., Any], Any]:
+def _example_calls(
+    advance: Callable[..., Any], target: Target, length: int
+) -> dict[Callable[..., Any], Any]:
     """Arguments of the right shapes for each compiled function, the slowest to compile first."""
     size = target.size
     prior, random = target.field_prior, np.random.default_rng(0)
@@ -170,7 +175,7 @@ def _example_calls(advance: Callable[..., Any], target: Target) -> dict[Callable
     chain = _new_chain(State(position, *scales, events, np.float64(0), position), random)
     tuning = Tuning(_shapes([_Estimates(target, chain.state)]), events)
     return {
-        advance: (target, chain, tuning, Pace.draw(np.zeros(CHUNK), random)),
+        advance: (target, chain, tuning, Pace.draw(np.zeros(length), random)),
         evaluate: (target, np.zeros((BATCH, size)), np.zeros((BATCH, len(events)))),
         candidates: (target, chain.key, np.True_),
     }

@@ -56,8 +56,8 @@ class Pace(NamedTuple):
     def draw(cls, gain: np.ndarray, random: np.random.Generator) -> Pace:
         # Now and then the ridge's steps are much smaller. Far along a curved ridge the metric fits
         # badly, and a chain with one size would stick there.
-        shrink = np.exp(-1.6 * random.uniform(size=CHUNK) ** 4)
-        return cls(gain, shrink, DURATION * random.uniform(0.5, 1.5, CHUNK))
+        shrink = np.exp(-1.6 * random.uniform(size=len(gain)) ** 4)
+        return cls(gain, shrink, DURATION * random.uniform(0.5, 1.5, len(gain)))
 
 
 class Chunk(NamedTuple):

@@ -8,6 +8,7 @@ import xarray as xr
 from jaxbd.inference.layout import Layout, SubModel
 from jaxbd.inference.result import tree_variables
 from jaxbd.priors.tags import Walk
+from jaxbd.trees.alignment import Alignment
 from jaxbd.trees.tree import Tree
 
 
@@ -45,6 +46,7 @@ def observed_data(layout: Layout) -> xr.Dataset:
         if isinstance(value, Tree):
             variables |= tree_variables(name, value)
         else:
+            value = value.states if isinstance(value, Alignment) else value
             dims = [f"{name}_dim_{axis}" for axis in range(np.ndim(value))]
             variables[name] = xr.Variable(dims, np.array(value))
     return xr.Dataset(variables)

@@ -18,6 +18,7 @@ from jaxbd.distributions.episodic import EpisodicBirthDeath
 from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.priors import tags
+from jaxbd.trees.genealogy import LatentTree
 from jaxbd.trees.tree import Array, Tree, is_traced
 
 
@@ -97,7 +98,17 @@ def is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def discover(model: Callable[[], Any], *, collapse_fields: bool) -> Layout:
+def is_latent_tree(site: dict[str, Any]) -> bool:
+    return is_latent(site) and base_distribution(site["fn"]).support is trees
+
+
+class TreeWithoutData(InputError):
+    """Only `jaxbd.sample` can go on from here."""
+
+
+def discover(
+    model: Callable[[], Any], *, collapse_fields: bool, may_be_empty: bool = False
+) -> Layout:
     """Trace the model without computing anything."""
     found: list[tuple[Layout, bool]] = []
 
@@ -118,13 +129,16 @@ def discover(model: Callable[[], Any], *, collapse_fields: bool) -> Layout:
     jax.make_jaxpr(look, static_argnums=0)(False, 0.0)
     if found[0][1]:
         jax.make_jaxpr(look, static_argnums=0)(True, 0.0)
-    return found[-1][0]
+    layout = found[-1][0]
+    if not (layout.fields or layout.events or layout.others or may_be_empty):
+        raise InputError("The model has nothing to estimate: no numpyro.sample call without obs.")
+    return layout
 
 
 def _check_supported(site: dict[str, Any]) -> None:
-    name, distribution = site["name"], base_distribution(site["fn"])
-    if distribution.support is trees:
-        raise InputError(f"The site {name!r} has no data. Pass its tree with obs=.")
+    name = site["name"]
+    if is_latent_tree(site):
+        raise TreeWithoutData(f"The site {name!r} has no data. Pass its tree with obs=.")
     if site["fn"].support.is_discrete and tags.KEY not in site["infer"]:
         raise InputError(
             f"The site {name!r} is discrete, and jaxbd.sample moves continuous parameters and "
@@ -134,7 +148,8 @@ def _check_supported(site: dict[str, Any]) -> None:
 
 def _has_traced_data(sites: dict[str, Any]) -> bool:
     return any(
-        is_traced(getattr(base_distribution(site["fn"]), "breaks", None), site["value"])
+        is_traced(getattr(base_distribution(site["fn"]), "breaks", None))
+        or (is_traced(site["value"]) and not isinstance(site["value"], LatentTree))
         for site in sites.values()
         if isinstance(site.get("value"), Tree) and site["type"] == "sample"
     )
@@ -156,8 +171,6 @@ def _layout(sites: dict[str, Any], collapse_fields: bool, eagerly: bool) -> Layo
             others[name] = tuple(
                 dist.biject_to(site["fn"].support).inverse_shape(site["value"].shape)
             )
-    if not (fields or events or others):
-        raise InputError("The model has nothing to estimate: no numpyro.sample call without obs.")
     observed = {
         name: site["value"]
         for name, site in sites.items()

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbd.inference.convergence import Convergence, Judge, monitored
+from jaxbd.inference.convergence import Convergence, Judge
 from jaxbd.inference.field_sampler import FieldSampler
 from jaxbd.inference.iteration import CHUNK
-from jaxbd.inference.layout import Layout
 from jaxbd.inference.nuts_sampler import NutsSampler
 
 FIRST_CHECK = 500
@@ -72,7 +71,7 @@ class Length(NamedTuple):
 
 def run_chains(
     sampler: FieldSampler | NutsSampler,
-    layouts: Sequence[Layout],
+    judges: Sequence[Judge],
     length: Length,
     progress: Progress,
 ) -> list[Run]:
@@ -81,7 +80,7 @@ def run_chains(
     warmup = length.warmup or sampler.default_warmup
     max_draws = length.max_draws or sampler.default_max_draws
     limit = np.inf if draws else max(MOST_KEPT, 10 * length.min_ess)
-    judges, warmed = [Judge(*criteria) for _ in layouts], 0
+    warmed = 0
 
     def warm_up(iterations: int) -> None:
         planned = warmed + iterations
@@ -94,7 +93,7 @@ def run_chains(
         sampler.warm_up(iterations, count)
 
     warm_up(warmup)
-    kept, runs = {at: Draws(limit) for at in range(len(layouts))}, {}
+    kept, runs = {at: Draws(limit) for at in range(len(judges))}, {}
     goal, done, restarts, status = draws or min(FIRST_CHECK, max_draws), 0, 0, "sampling"
     while True:
         while done < goal:
@@ -106,13 +105,13 @@ def run_chains(
         last, short = draws is not None or goal >= max_draws, []
         for at, own in kept.items():
             sites, stats = jax.tree.map(lambda a: a[:, :draws], own.joined())
-            found = judges[at](monitored(layouts[at], sites), thorough=last)
+            found = judges[at](sites, thorough=last)
             if last or found.shortfall(*criteria) < 1:
                 runs[at] = Run(sites, stats, found, warmed, own.thin, judges[at].seconds)
             else:
                 short.append(found)
         if not short:
-            return [runs[at] for at in range(len(layouts))]
+            return [runs[at] for at in range(len(judges))]
         sampler.keep([at not in runs for at in kept])
         kept = {at: own for at, own in kept.items() if at not in runs}
         shortfall = min(found.shortfall(*criteria) for found in short)

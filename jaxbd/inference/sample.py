@@ -20,11 +20,16 @@ from jaxbd.distributions.arguments import check_choice
 from jaxbd.errors import ConvergenceWarning, InputError
 from jaxbd.inference import labels
 from jaxbd.inference.audit import audit
+from jaxbd.inference.convergence import Judge
 from jaxbd.inference.field_sampler import FieldSampler
 from jaxbd.inference.iteration import collapsed_chunk, slice_chunk
-from jaxbd.inference.layout import Layout, discover
+from jaxbd.inference.latent.draws import with_nodes
+from jaxbd.inference.latent.joint import Joint
+from jaxbd.inference.latent.judge import TreeJudge
+from jaxbd.inference.latent.sampler import TreeSampler
+from jaxbd.inference.layout import Layout, TreeWithoutData, discover
 from jaxbd.inference.nuts_sampler import NutsSampler
-from jaxbd.inference.result import FORMAT_VERSION, Result, from_groups
+from jaxbd.inference.result import FORMAT_VERSION, Result, from_groups, groups
 from jaxbd.inference.run import Length, Progress, Run, run_chains
 from jaxbd.inference.target import Target, build_target
 from jaxbd.inference.workers import Workers
@@ -48,6 +53,8 @@ def sample(
 ) -> Result:
     """Draw from the posterior of a NumPyro model, by default until the chains have converged.
 
+    A tree site without `obs` is inferred too; `posterior_trees` gives its draws.
+
     Args:
         model: Called as `model(*args)`; bind keyword arguments with `functools.partial`.
         seed: The same seed gives the same draws, on any number of cores.
@@ -55,11 +62,11 @@ def sample(
             moves all else by HMC. "nuts" and "slice" are slower cross-checks.
         chains: How many chains to run.
         draws: Take exactly this many a chain, in place of running until convergence.
-        warmup: Iterations of adaptation: 400, or 1000 for NUTS. An open-ended run repeats them
-            if its chains are far apart.
+        warmup: Iterations of adaptation: 400; 300 with a latent tree, and 1000 for NUTS.
+            An open-ended run repeats them if its chains are far apart.
         min_ess: The bulk and tail ESS that every rate and parameter must exceed.
         max_rhat: The rank R-hat that every rate and parameter must stay below.
-        max_draws: When to give up, in iterations a chain: 100,000, or 20,000 for NUTS.
+        max_draws: When to give up, in iterations a chain: 100,000, or 20,000 for those two.
         progress: Show a progress bar on a terminal or in a notebook.
 
     Returns:
@@ -98,12 +105,19 @@ def sample_each(
     with jax.enable_x64(True), Workers() as workers, progress_bar(progress) as report:
         report("compiling", 0, 1)
         began = time.process_time()
-        layouts, targets = zip(*(prepare(model, kernel) for model in models), strict=True)
-        workers.compile_seconds += time.process_time() - began
+        try:
+            with workers.tracing():
+                layouts, targets = zip(*(prepare(model, kernel) for model in models), strict=True)
+        except TreeWithoutData:
+            if kernel != "collapsed":
+                raise InputError("A tree without obs= needs kernel='collapsed'.") from None
+            layouts = targets = ()
+        if not layouts:
+            return [_with_latent_tree(m, length, seed, chains, workers, report) for m in models]
         for batch in _batches(targets):
             sampler = make_sampler(kernel, [targets[at] for at in batch], chains, random, workers)
-            found = run_chains(sampler, [layouts[at] for at in batch], length, report)
-            runs |= zip(batch, found, strict=True)
+            judges = [Judge(layouts[at], length.max_rhat, length.min_ess) for at in batch]
+            runs |= zip(batch, run_chains(sampler, judges, length, report), strict=True)
         shared = {
             "kernel": kernel,
             "seed": seed,
@@ -117,6 +131,41 @@ def sample_each(
                 converged &= audit(model, latent)
             results.append(_result(layout, runs.pop(at), converged=int(converged), **shared))
     return results
+
+
+def _with_latent_tree(
+    model: Callable[[], Any],
+    length: Length,
+    seed: int,
+    chains: int,
+    workers: Workers,
+    report: Progress,
+) -> Result:
+    began, compiled = time.process_time(), workers.compile_seconds
+    with workers.tracing():
+        joint = Joint(model)
+        sampler = TreeSampler(joint, chains, np.random.default_rng(seed), workers)
+    judge = TreeJudge(joint, length.max_rhat, length.min_ess)
+    (run,) = run_chains(sampler, [judge], length, report)
+    converged = _has_converged(run, length)
+    if joint.layout.needs_audit:
+        names = joint.layout.plates.keys() - joint.own.others.keys()
+        last = {name: run.sites[name][0, -1:] for name in names}
+        converged &= not last or audit(partial(joint.given_tree, *sampler.trees[0]), last)
+    compiling = workers.compile_seconds - compiled
+    result = _result(
+        joint.layout,
+        run,
+        converged=int(converged),
+        kernel="collapsed",
+        seed=seed,
+        cpu_seconds=time.process_time() - began - compiling,
+        compile_seconds=compiling,
+        tree_ess=judge.tree_ess,
+    )
+    parts = groups(result)
+    posterior = with_nodes(parts["posterior"], joint.site, joint.taxa.names, joint.clock_names)
+    return from_groups(parts | {"posterior": posterior})
 
 
 def _batches(targets: Sequence[Target]) -> list[list[int]]:
@@ -190,7 +239,7 @@ def make_sampler(
     if kernel == "nuts":
         return NutsSampler(targets, chains, seed, workers)
     advance = collapsed_chunk if kernel == "collapsed" else slice_chunk
-    return FieldSampler(advance, targets, chains, seed, workers)
+    return FieldSampler(advance, [t for t in targets for _ in range(chains)], chains, seed, workers)
 
 
 @contextmanager

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +43,9 @@ class Target(NamedTuple):
         """The length of a position."""
         return self.candidate.code.jaxpr.outvars[0].aval.size
 
+    def given(self, values: tuple[Any, ...]) -> Target:
+        return Target(*(replace(program, given=values) for program in self[:3]), *self[3:])
+
     def logdensity(self, position: Array, events: Array) -> Array:
         @jax.custom_vjp
         def value(position: Array, events: Array, program: Program) -> Array:
@@ -53,29 +58,28 @@ class Target(NamedTuple):
         return value(position, events, self.value_and_grad)
 
 
-def build_target(model: Model, layout: Layout) -> Target:
-    prior = _field_prior(layout)
+def build_target(whole: Callable[..., Any], layout: Layout, given: tuple[Any, ...] = ()) -> Target:
+    """The model is `whole(*given)`, and `Target.given` can later change those arguments."""
+    prior = field_prior(layout)
     position, events = np.zeros(layout.size), np.zeros(layout.num_places)
-    integrated = {
-        name
-        for sub_model in layout.fields + layout.events
-        for role, name in sub_model.sites.items()
-        if role != "first"
-    }
+    integrated = _integrated(layout)
 
-    def logdensity(position: Array, events: Array) -> Array:
+    def logdensity(position: Array, events: Array, given: Any) -> Array:
+        model = partial(whole, *given)
         # With every scale at 1 the steps give back the field, whatever the scales really are.
         ones = np.ones_like(prior.unit), np.ones_like(prior.jump)
-        placed = _Place(model, layout, _site_values(layout, prior, position, *ones, events))
+        placed = Place(model, layout, site_values(layout, prior, position, *ones, events))
         with layout.tracing():
             found = handlers.trace(placed).get_trace()
         with gradients_only_guide():
-            terms = [_log_prob(site) for name, site in found.items() if name not in integrated]
+            terms = list(map(log_prob, own_terms(layout, found).values()))
         return placed.log_jacobian + sum(terms)
 
-    def sites(*state: Array) -> dict[str, Array]:
+    def sites(*state: Any) -> dict[str, Array]:
         with layout.tracing():
-            placed = _Place(model, layout, _site_values(layout, prior, *state))
+            placed = Place(
+                partial(whole, *state[-1]), layout, site_values(layout, prior, *state[:-1])
+            )
             found = handlers.trace(placed).get_trace()
         return {
             name: jnp.asarray(site["value"])
@@ -84,9 +88,10 @@ def build_target(model: Model, layout: Layout) -> Target:
             if not isinstance(site["value"], Tree)
         }
 
-    def candidate(key: Array, from_prior: Array) -> Array:
-        flat = _site_values(layout, prior, position, np.ones_like(prior.unit), prior.jump, events)
-        drawn = _Draw(model, layout, {name: flat[name] for name in integrated}, key, from_prior)
+    def candidate(key: Array, from_prior: Array, given: Any) -> Array:
+        model = partial(whole, *given)
+        flat = site_values(layout, prior, position, np.ones_like(prior.unit), prior.jump, events)
+        drawn = Draw(model, layout, {name: flat[name] for name in integrated}, key, from_prior)
         with layout.tracing():
             handlers.trace(drawn).get_trace()
         levels = [drawn.values[field.sites["first"]].ravel() for field in layout.fields]
@@ -94,18 +99,29 @@ def build_target(model: Model, layout: Layout) -> Target:
         return jnp.concatenate([chains.ravel(), *(drawn.values[n].ravel() for n in layout.others)])
 
     return Target(
-        trace(jax.value_and_grad(logdensity), position, events),
-        trace(sites, position, prior.unit, prior.jump, events),
-        trace(candidate, jax.random.key(0), True),
+        trace(jax.value_and_grad(logdensity), position, events, given),
+        trace(sites, position, prior.unit, prior.jump, events, given),
+        trace(candidate, jax.random.key(0), True, given),
         *jax.device_put((prior, _event_prior(layout))),
-    )
+    ).given(given)
 
 
-def _log_prob(site: dict[str, Any]) -> Array:
+def _integrated(layout: Layout) -> set[str]:
+    sub_models = layout.fields + layout.events
+    return {name for each in sub_models for role, name in each.sites.items() if role != "first"}
+
+
+def own_terms(layout: Layout, sites: Mapping[str, Any]) -> dict[str, Any]:
+    """The sites whose priors no kernel integrates."""
+    integrated = _integrated(layout)
+    return {name: site for name, site in sites.items() if name not in integrated}
+
+
+def log_prob(site: dict[str, Any]) -> Array:
     if site["type"] != "sample":
         return 0.0
-    log_prob = site["fn"].log_prob(site["value"])
-    return jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
+    value = site["fn"].log_prob(site["value"])
+    return jnp.sum(value if site["scale"] is None else site["scale"] * value)
 
 
 def level_fields(prior: FieldPrior) -> np.ndarray:
@@ -117,7 +133,7 @@ def _rows(sub_models: list[SubModel], value: Callable[[Any], Any]) -> list[Any]:
     return [value(sub_model) for sub_model in sub_models for _ in range(sub_model.rows)]
 
 
-def _field_prior(layout: Layout) -> FieldPrior:
+def field_prior(layout: Layout) -> FieldPrior:
     edges = layout.field_length - 1
 
     def table(name: str) -> np.ndarray:
@@ -144,10 +160,10 @@ def _event_prior(layout: Layout) -> EventPrior:
     return EventPrior(*table.T, group=np.repeat(np.arange(len(lengths)), lengths))  # type: ignore[misc]
 
 
-def _site_values(
+def site_values(
     layout: Layout, prior: FieldPrior, position: Array, local: Array, scale: Array, events: Array
 ) -> dict[str, Array]:
-    """Each latent site's share of the state, before `_Place` constrains it."""
+    """Each latent site's share of the state, before `Place` constrains it."""
     values, row, place = {}, 0, 0
     steps = prior.increments(position) / (local * scale[:, None] * prior.unit)
     by_role = {
@@ -174,7 +190,7 @@ def _site_values(
     return values
 
 
-class _Place(Messenger):
+class Place(Messenger):
     """Give each latent site its value, and add up the log Jacobians of the constraints."""
 
     def __init__(self, model: Model, layout: Layout, values: dict[str, Array]) -> None:
@@ -201,7 +217,7 @@ class _Place(Messenger):
             self.log_jacobian += jnp.where(site["fn"].support(site["value"]).all(), 0, -jnp.inf)
 
 
-class _Draw(_Place):
+class Draw(Place):
     """Draw the sites that have no value yet: from their prior, or unconstrained from (-2, 2)."""
 
     def __init__(

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -42,6 +42,13 @@ class Workers:
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
+
+    @contextmanager
+    def tracing(self) -> Iterator[None]:
+        """Count the time inside as compilation."""
+        began, before = time.process_time(), self.compile_seconds
+        yield
+        self.compile_seconds = before + time.process_time() - began
 
     def map(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """The results as NumPy arrays. The calls must have the same shapes."""

@@ -33,9 +33,11 @@ class Program:
     constants: list[Array]
     literals: Array
     code: _Code = field(metadata={"static": True})
+    given: Any = ()
+    """Last arguments that are already bound."""
 
     def __call__(self, *args: Any) -> Any:
-        values = [*self.literals, *jax.tree.leaves(args)]
+        values = [*self.literals, *jax.tree.leaves((args, self.given))]
         return self.code.outputs.unflatten(
             jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *values)
         )
@@ -65,6 +67,27 @@ def trace(function: Callable[..., Any], *examples: Any) -> Program:
     code = _Code(_Hashed(_fingerprint(opened, {})), jax.tree.structure(shapes), opened)
     constants, literals = list(known.values()), np.array([*lifted.values()], dtype)
     return Program(jax.device_put(constants), jax.device_put(literals), code)
+
+
+def influences(function: Callable[..., Any], *examples: Any) -> tuple[dict[str, Any], ...]:
+    """For a function that returns dictionaries: for each entry, the arguments with True at every
+    leaf that the entry may depend on."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(examples)
+    sources = {var: frozenset([at]) for at, var in enumerate(jaxpr.invars)}
+
+    def of(atoms: Any) -> frozenset[int]:
+        return frozenset().union(*(sources.get(a, ()) for a in atoms if isinstance(a, Var)))
+
+    for eqn in jaxpr.eqns:
+        sources |= dict.fromkeys(eqn.outvars, of(eqn.invars))
+
+    def marks(entry: Any) -> Any:
+        used = of(jaxpr.outvars[at] for at in jax.tree.leaves(entry))
+        return structure.unflatten([at in used for at in range(structure.num_leaves)])
+
+    places = jax.tree.structure(shapes).unflatten(range(len(jaxpr.outvars)))
+    return tuple({name: marks(entry) for name, entry in part.items()} for part in places)
 
 
 def _like(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Any:

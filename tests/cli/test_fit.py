@@ -57,7 +57,7 @@ def test_the_example_has_its_fourfold_fall_at_age_50(home, example):
 
 def test_the_folder_holds_this_fit_alone_and_the_code_is_cached(home, example):
     names = {path.name for path in (home / "out").iterdir()}
-    assert names == {"result.nc", "rates.csv", "rates.pdf", "report.html"}
+    assert names == {"result.nc", "rates.csv", "rates.pdf", "pulled_rates.csv", "report.html"}
     assert any((home / "cache" / "jaxbd").iterdir())
 
 

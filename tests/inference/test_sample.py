@@ -157,7 +157,7 @@ def mimicked_events():
 def test_an_event_trades_places_with_a_parameter_that_mimics_it(irreversible, monkeypatch):
     if irreversible:
         between = ridge._between
-        monkeypatch.setattr(ridge, "_between", lambda old, new, at: between(old, new, at**1.5))
+        monkeypatch.setattr(ridge, "_between", lambda old, new, at: between(old, new, at**3))
         monkeypatch.setattr(workers, "_jitted", lambda function, _: jax.jit(partial(function)))
     result = jaxbd.sample(mimicked_events, draws=10_000, min_ess=0, max_rhat=9)
     on = result["posterior"]["x"].values > 0

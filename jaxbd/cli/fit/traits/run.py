@@ -110,7 +110,8 @@ def _parts_of(maximum: Maximum, tree: Tree, seed: int) -> dict[str, xr.Dataset]:
         "log_likelihood": maximum.log_likelihood,
     }
     return {
-        "posterior": xr.Dataset(attrs=record),
+        # ArviZ 0.23 drops a group without variables.
+        "posterior": xr.Dataset({"log_likelihood": maximum.log_likelihood}, attrs=record),
         "observed_data": xr.Dataset(tree_variables("tree", tree)),
     }
 

@@ -1,0 +1,212 @@
+"""Chains that move a latent tree and the process's parameters in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+
+from jaxbd.errors import InputError
+from jaxbd.inference.field_sampler import FieldSampler
+from jaxbd.inference.iteration import Chain, Chunk, Pace, Tuning, collapsed_chunk
+from jaxbd.inference.latent import metric, start
+from jaxbd.inference.latent.joint import Joint, Process
+from jaxbd.inference.latent.ratios import Ratios
+from jaxbd.inference.latent.step import Effort, Report, TreeState, step
+from jaxbd.inference.start import new_key
+from jaxbd.inference.target import Draw, Target, build_target
+from jaxbd.inference.workers import Workers
+from jaxbd.processes.program import Program, trace
+from jaxbd.trees.genealogy import Genealogy
+from jaxbd.trees.tree import Array
+
+ACCEPTANCE = 0.75
+LEAPFROGS = 12, 24
+"""On average, for the whole posterior and for the ridge."""
+REGRAFTS_PER_SAMPLE = 1.0
+START_TRIES, START_DRAWS = 200, 5
+_RETUNE_EVERY = 10
+
+
+class TreeSampler(FieldSampler):
+    """Each iteration is one step of the tree and a few of the field sampler given that tree."""
+
+    default_warmup = 300
+    default_max_draws = 20_000
+    pace_length = 5
+
+    def __init__(
+        self, joint: Joint, chains: int, seed: np.random.Generator, workers: Workers
+    ) -> None:
+        self._joint, (self._seed, of_fields) = joint, seed.spawn(2)
+        self.trees = _starting_trees(joint, chains, self._seed, workers)
+        moves, slots = 1 + bool(joint.clocks), 2 * len(joint.taxa) - 1
+        scalars = joint.own.size - len(joint.clocks) * slots
+        self._metrics = [metric.first_metric(scalars, 1 + len(joint.clocks), slots)] * moves
+        self._log_sizes, self._adapted = np.full((chains, moves), -2.0), 0
+        self._history: list[Report] = []
+        process = Process(np.zeros(joint.process.size), np.zeros(joint.process.num_places))
+        example = self.trees[0], process, new_key(self._seed), self._efforts()[0], self._metrics
+        self._step = trace(partial(step, joint), *example)
+        target = build_target(joint.given_tree, joint.process, self.trees[0])
+        targets = [target.given(tree) for tree in self.trees]
+        super().__init__(_advance, targets, chains, of_fields, workers)
+
+    def warm_up(self, iterations: int, report: Callable[[int], None]) -> None:
+        self._history, self._learning = [], 0.85 * iterations
+        super().warm_up(iterations, report)
+        self._history = []
+
+    def _run(self, gains: np.ndarray) -> list[Chunk]:
+        rows = [self._iterate(gain) for gain in gains]
+        return [jax.tree.map(lambda *each: np.stack(each), *own) for own in zip(*rows, strict=True)]
+
+    def _iterate(self, gain: float) -> list[Chunk]:
+        states = [Process(chain.state.position, chain.state.events) for chain in self._chains]
+        calls = [
+            (self._step, tree, process, new_key(self._seed), effort, self._metrics)
+            for tree, process, effort in zip(self.trees, states, self._efforts(), strict=True)
+        ]
+        self.trees, reports = map(list, zip(*self._workers.map(_call, calls), strict=True))
+        if gain:
+            self._adapt(reports)
+        self._targets = [t.given(tree) for t, tree in zip(self._targets, self.trees, strict=True)]
+        chunks = super()._run(np.full(self.pace_length, gain / 2))
+        return [
+            self._record(jax.tree.map(lambda a: a[-1], chunk), report)
+            for chunk, report in zip(chunks, reports, strict=True)
+        ]
+
+    def _record(self, chunk: Chunk, report: Report) -> Chunk:
+        joint = self._joint
+        sites = {name: value for name, value in chunk.sites.items() if name not in joint.clocks}
+        stats = {
+            "tree_acceptance_rate": report.acceptance_rates[0],
+            "regraft_rate": report.regraft_rate,
+        }
+        if joint.scored:
+            sites[f"{joint.site}_log_likelihood"] = report.log_likelihood
+        return Chunk(sites, chunk.stats | stats, chunk.states)
+
+    def _efforts(self) -> list[Effort]:
+        moves = self._log_sizes.shape[1]
+        leapfrogs = np.ceil(LEAPFROGS[:moves] * self._seed.uniform(0.5, 1.5, moves)).astype(int)
+        regrafts = np.int64(max(8, REGRAFTS_PER_SAMPLE * len(self._joint.taxa)))
+        # Now and then much smaller steps, for a topology that the scales fit badly.
+        shrink = np.exp(-1.6 * self._seed.uniform(size=moves) ** 4)
+        return [Effort(regrafts, leapfrogs, sizes) for sizes in np.exp(self._log_sizes) * shrink]
+
+    def _adapt(self, reports: list[Report]) -> None:
+        self._history += reports
+        done = len(self._history) // len(reports)
+        rates = np.array([report.acceptance_rates for report in reports])
+        gain = 2 * (done + 3.0) ** -0.6
+        self._log_sizes = np.clip(self._log_sizes + gain * (rates - ACCEPTANCE), -12, 0.5)
+        if done % _RETUNE_EVERY == 0 and done < self._learning:
+            recent = self._history[len(reports) * (done // 2) :]
+            seen = jax.tree.map(lambda *each: np.stack(each), *recent)
+            self._metrics = [
+                metric.learn(old, seen.keys, seen.position[:, move], seen.grads[:, move])
+                for move, old in enumerate(self._metrics)
+            ]
+
+
+def _call(program: Program, *args: Any) -> Any:
+    return program(*args)
+
+
+def _advance(target: Target, chain: Chain, tuning: Tuning, pace: Pace) -> tuple[Chain, Chunk]:
+    """The tree has moved since the chain's density was stored."""
+    value, grad = target.value_and_grad(chain.state.position, chain.state.events)
+    state = chain.state._replace(logdensity=value, logdensity_grad=grad)
+    return collapsed_chunk(target, chain._replace(state=state), tuning, pace)
+
+
+def _starting_trees(
+    joint: Joint, chains: int, random: np.random.Generator, workers: Workers
+) -> list[TreeState]:
+    """The tree's parameters are medians of a few draws from their prior."""
+    start.check_constraints(joint.taxa, joint.constraints)
+    apart = start.distances(joint.taxa, joint.alignments.values())
+
+    def topology() -> Genealogy:
+        return start.starting_topology(
+            joint.taxa, joint.constraints, apart, random, sides_survive=joint.sides_survive
+        )
+
+    def attempt(genealogy: Genealogy, coordinates: Array, key: Array, plain: Array) -> Any:
+        def draw(key: Array) -> Array:
+            # Arrays, such as frequencies, start near the middle: their samplers compile slowly.
+            near = {
+                name: 0.3 * jax.random.normal(jax.random.fold_in(key, at), shape)
+                for at, (name, shape) in enumerate(joint.own.others.items())
+                if shape
+            }
+            drawn = Draw(joint.on_ladder, joint.layout, near, key, np.True_)
+            with joint.layout.tracing():
+                handlers.seed(drawn, key)()
+            return jnp.concatenate(
+                [jnp.zeros(0), *(drawn.values[n].ravel() for n in joint.own.others)]
+            )
+
+        draws = jax.lax.map(draw, jax.random.split(jax.random.wrap_key_data(key), START_DRAWS))
+        own = jnp.where(plain, draws[0], jnp.median(draws, 0))
+        process = Process(np.zeros(joint.process.size), np.zeros(joint.process.num_places))
+        found = joint.trace(
+            process, own, partial(Ratios(genealogy, joint.bounds).place, coordinates)
+        )
+        holds = [
+            found.sites[f"{c.name}_constraint"]["fn"].log_factor > -jnp.inf
+            for c in joint.constraints
+        ]
+        return (
+            TreeState(own, found.genealogy),
+            jnp.isfinite(found.log_jacobian),
+            holds,
+            found.process.age,
+        )
+
+    def arguments(genealogy: Genealogy, turn: int) -> tuple[Any, ...]:
+        coordinates = start.even_coordinates(genealogy.parents, random)
+        # Later turns try samples all over their ranges, and the tails of the priors.
+        coordinates[: len(joint.taxa)] += random.normal(0, 4 * turn / START_TRIES, len(joint.taxa))
+        return genealogy, coordinates, new_key(random), np.bool_(turn >= 10)
+
+    trees, program = [], trace(attempt, *arguments(topology(), 0))
+    for _ in range(chains):
+        ages = []
+        for turn in range(START_TRIES):
+            genealogy = topology() if turn % 20 == 0 else genealogy  # noqa: F821
+            ((tree, ordered, holds, age),) = workers.map(
+                _call, [(program, *arguments(genealogy, turn))]
+            )
+            ages.append(age)
+            if ordered and all(holds):
+                trees.append(tree)
+                break
+        else:
+            raise InputError(_no_start(joint, holds, np.array(ages)))
+    return trees
+
+
+def _no_start(joint: Joint, holds: list[bool], ages: np.ndarray) -> str:
+    taxa = joint.taxa
+    needs = [(taxa.youngest.max(), f"the sample {taxa.names[taxa.youngest.argmax()]!r}")]
+    needs += [(each.youngest, f"the clade {each.name!r}") for each in joint.constraints]
+    age, what = max(needs)
+    if ages.max() <= age:
+        return (
+            f"The process must start before {what}, at {age:g}, but the oldest of {len(ages)} draws "
+            f"of its age was {ages.max():g}. Give the root or the origin an older prior."
+        )
+    broken = [repr(c.name) for c, held in zip(joint.constraints, holds, strict=True) if not held]
+    return (
+        f"No tree was found that fits the ages of the samples and of the root or origin"
+        f"{' with the clades ' + ', '.join(broken) if broken else ''}. Check that these can all "
+        "hold" + " in the fixed topology" * (taxa.topology is not None) + "."
+    )
