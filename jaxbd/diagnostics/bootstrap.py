@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import jax
 import numpy as np
 
 from jaxbd.errors import ConvergenceWarning, InputError
+from jaxbd.formats.checkpoint import stage
 from jaxbd.inference.maximize import maximize, maximize_each
 from jaxbd.inference.sample import check_counts, progress_bar
 from jaxbd.models.diversity import DiversityModel
@@ -82,7 +84,8 @@ def diversity_test(
         for rows, batch in _by_size(trees):
             report("fitting simulated trees", done, len(trees))
             limited, free = (
-                maximize_each(each, batch, seed=seed, starts=starts) for each in (model, null)
+                stage(partial(maximize_each, each, batch, seed=seed, starts=starts))
+                for each in (model, null)
             )
             gains[rows] = limited.log_likelihood - free.log_likelihood
             converged[rows] = limited.converged & free.converged

@@ -19,6 +19,7 @@ from jaxbd.diagnostics.calibration import Calibration
 from jaxbd.distributions.simulation import with_capacity
 from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
+from jaxbd.formats.checkpoint import stage
 from jaxbd.inference.convergence import INNER_ROLES, scalars
 from jaxbd.inference.layout import Layout, is_latent
 from jaxbd.inference.many import BatchFitter
@@ -89,7 +90,8 @@ def calibrate(
         converged, done = np.zeros(replicates, bool), 0
         for rows, data in _batches(simulated):
             report("fitting", done, replicates)
-            sites, converged[rows] = fitter.fit(data, random, draws=draws, max_iterations=max_draws)
+            fit = partial(fitter.fit, data, random, draws=draws, max_iterations=max_draws)
+            sites, converged[rows] = stage(fit, random)
             if missing := sorted(set(sites) - set(simulated.truth)):
                 raise InputError(
                     f"simulate_from has no site {missing[0]!r} to give its true value."

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from numpyro import handlers
 from jaxbd.diagnostics.histories import Histories, histories, paradis_metric
 from jaxbd.distributions.congruence import is_extant_only
 from jaxbd.errors import ConvergenceWarning, InputError
+from jaxbd.formats.checkpoint import stage
 from jaxbd.inference.basis import Basis, basis_of, check_comparable
 from jaxbd.inference.evidence import Evidence
 from jaxbd.inference.evidence import evidence as estimate_evidence
@@ -155,7 +157,9 @@ def compare(
     with progress_bar(progress) as report:
         for done, name in enumerate(models):
             report(f"fitting {name}", done, len(models))
-            fits[name] = _fit(models[name], tree, outlines[name], seed, evidence, level)
+            fits[name] = stage(
+                partial(_fit, models[name], tree, outlines[name], seed, evidence, level)
+            )
             for message in fits[name].warnings:
                 warnings.warn(f"{name}: {message}", ConvergenceWarning, stacklevel=2)
     unranked = Comparison(tree, fits)

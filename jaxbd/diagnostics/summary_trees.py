@@ -10,6 +10,7 @@ from jaxbd.formats.annotated import Clade, annotated_nexus, nest
 from jaxbd.trees.splits import TreeChains
 
 AGE_MASS = 0.95
+AGE_INTERVAL = f"height_{AGE_MASS:.0%}_HPD"
 
 
 def majority_splits(trees: TreeChains) -> np.ndarray:
@@ -24,7 +25,14 @@ def most_credible_splits(trees: TreeChains) -> np.ndarray:
 
 
 def summary_tree(trees: TreeChains, splits: np.ndarray, name: str, ess: float, level: float) -> str:
-    """NEXUS text. Rooted trees get mean node ages, and unrooted ones mean branch lengths."""
+    """As NEXUS text."""
+    return annotated_nexus(
+        name, summary_clades(trees, splits, ess, level), trees.taxa, trees.rooted
+    )
+
+
+def summary_clades(trees: TreeChains, splits: np.ndarray, ess: float, level: float) -> list[Clade]:
+    """Rooted trees get mean node ages, and unrooted ones mean branch lengths."""
     chosen = [*splits, *np.flatnonzero(~trees.informative)]
     members = {split: trees.taxa_in(split) for split in chosen}
     everything = np.arange(len(trees.taxa))
@@ -52,9 +60,8 @@ def summary_tree(trees: TreeChains, splits: np.ndarray, name: str, ess: float, l
         for node, note in enumerate(notes):
             note["height"], note["height_mean"] = ages[node], trees.mean_ages[order[node]]
             if len(values := drawn.data[drawn.indptr[node] : drawn.indptr[node + 1]]):
-                note[f"height_{AGE_MASS:.0%}_HPD"] = _shortest_interval(values)
-    clades = map(Clade, map(members.__getitem__, order), lengths.tolist(), notes)
-    return annotated_nexus(name, list(clades), trees.taxa, trees.rooted)
+                note[AGE_INTERVAL] = _shortest_interval(values)
+    return list(map(Clade, map(members.__getitem__, order), lengths.tolist(), notes))
 
 
 def _shortest_interval(values: np.ndarray) -> tuple[float, float]:

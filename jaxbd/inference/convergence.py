@@ -62,7 +62,7 @@ class Judge:
 
     def __init__(self, layout: Layout, max_rhat: float, min_ess: float) -> None:
         self._layout, self._criteria = layout, (max_rhat, min_ess)
-        self._shortfalls: dict[str, float] = {}
+        self.shortfalls: dict[str, float] = {}
         self.seconds = 0.0
 
     def __call__(self, sites: dict[str, np.ndarray], *, thorough: bool) -> Convergence:
@@ -70,11 +70,11 @@ class Judge:
         began, series = time.process_time(), monitored(self._layout, sites)
         names = list(series)
         spread = np.random.default_rng(0).permutation(len(names))
-        order = sorted(spread, key=lambda i: -self._shortfalls.get(names[i], 0.9))
+        order = sorted(spread, key=lambda i: -self.shortfalls.get(names[i], 0.9))
         found: list[Convergence] = []
         for name in (names[i] for i in order):
             found.append(_diagnose(name, series[name]))
-            self._shortfalls[name] = found[-1].shortfall(*self._criteria)
+            self.shortfalls[name] = found[-1].shortfall(*self._criteria)
             if (
                 not thorough
                 and len(found) >= 8

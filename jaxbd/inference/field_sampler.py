@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbd.formats.checkpoint import Storable
 from jaxbd.inference import curvature
 from jaxbd.inference.iteration import (
     BATCH,
@@ -43,6 +44,8 @@ class FieldSampler:
     default_max_draws = 100_000
     pace_length = CHUNK
     """Iterations in one compiled call."""
+    changing: tuple[str, ...] = "_chains", "_estimates", "_tunings", "_promise", "_random"
+    """The attributes that a checkpoint must hold."""
 
     def __init__(
         self,
@@ -181,7 +184,7 @@ def _example_calls(
     }
 
 
-class _Estimates:
+class _Estimates(Storable):
     """Running averages over the warm-up of one chain."""
 
     def __init__(self, target: Target, state: State) -> None:

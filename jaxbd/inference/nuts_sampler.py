@@ -67,12 +67,14 @@ def _chunk(
 class NutsSampler:
     default_warmup = 1000
     default_max_draws = 20_000
+    changing = "_positions", "_seeds", "_tuned"
 
     def __init__(
         self, targets: Sequence[Target], chains: int, seed: np.random.Generator, workers: Workers
     ) -> None:
         self._targets, self._workers = [t for t in targets for _ in range(chains)], workers
         self._seeds = seed.spawn(len(self._targets))
+        self._tuned: list[Any] = [None] * len(self._targets)
         self._positions = [s.position for s in starting_states(self._targets, self._seeds, workers)]
 
     def warm_up(self, iterations: int, report: Callable[[int], None]) -> None:

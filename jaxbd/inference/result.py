@@ -32,7 +32,11 @@ def from_groups(datasets: Mapping[str, xr.Dataset]) -> Result:
     if version("arviz").startswith("0."):
         import arviz
 
-        return arviz.InferenceData(**datasets)
+        # It leaves out a group without variables, as the `posterior` of a maximum is.
+        result = arviz.InferenceData(**dict.fromkeys(datasets, xr.Dataset({"placeholder": 0})))
+        for name, dataset in datasets.items():
+            setattr(result, name, dataset)
+        return result
     return xr.DataTree.from_dict(datasets)
 
 

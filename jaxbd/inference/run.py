@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxbd.formats.checkpoint import Slot, Storable
 from jaxbd.inference.convergence import Convergence, Judge
 from jaxbd.inference.field_sampler import FieldSampler
 from jaxbd.inference.iteration import CHUNK
@@ -26,7 +28,7 @@ Progress = Callable[[str, int, int], None]
 """Called with what is going on, iterations done, and iterations planned."""
 
 
-class Draws:
+class Draws(Storable):
     """The sites and statistics of every chain, thinned evenly so as to stay within a limit."""
 
     def __init__(self, limit: float) -> None:
@@ -69,59 +71,83 @@ class Length(NamedTuple):
     max_draws: int | None = None
 
 
+@dataclass
+class _Course:
+    """How far a run has come, in iterations."""
+
+    kept: dict[int, Draws]
+    goal: int
+    runs: dict[int, Run] = field(default_factory=dict)
+    done: int = 0
+    warmed: int = 0
+    restarts: int = 0
+
+
 def run_chains(
-    sampler: FieldSampler | NutsSampler,
-    judges: Sequence[Judge],
-    length: Length,
-    progress: Progress,
+    sampler: FieldSampler | NutsSampler, judges: Sequence[Judge], length: Length, progress: Progress
 ) -> list[Run]:
     """The sampler's targets advance together, and each leaves when it has converged."""
     draws, criteria = length.draws, (length.max_rhat, length.min_ess)
     warmup = length.warmup or sampler.default_warmup
     max_draws = length.max_draws or sampler.default_max_draws
     limit = np.inf if draws else max(MOST_KEPT, 10 * length.min_ess)
-    warmed = 0
+    everyone, slot, status = range(len(judges)), Slot(), "sampling"
 
     def warm_up(iterations: int) -> None:
-        planned = warmed + iterations
+        planned = now.warmed + iterations
 
         def count(done: int) -> None:
-            nonlocal warmed
-            warmed += done
-            progress("warming up", warmed, planned)
+            now.warmed += done
+            progress("warming up", now.warmed, planned)
 
         sampler.warm_up(iterations, count)
 
-    warm_up(warmup)
-    kept, runs = {at: Draws(limit) for at in range(len(judges))}, {}
-    goal, done, restarts, status = draws or min(FIRST_CHECK, max_draws), 0, 0, "sampling"
+    def snapshot() -> tuple[Any, ...]:
+        for own in now.kept.values():
+            # One array a site is far quicker to write than one a chunk.
+            if own.iterations:
+                own.joined()
+        changing = {name: getattr(sampler, name) for name in sampler.changing}
+        return now, changing, [judge.shortfalls for judge in judges]
+
+    now = _Course({at: Draws(limit) for at in everyone}, draws or min(FIRST_CHECK, max_draws))
+    if stored := slot.load():
+        now, changing, shortfalls = stored
+        sampler.keep([at in now.kept for at in everyone])
+        vars(sampler).update(changing)
+        for judge, own in zip(judges, shortfalls, strict=True):
+            judge.shortfalls = own
+    else:
+        warm_up(warmup)
     while True:
-        while done < goal:
-            chunks, done = sampler.draw(), done + CHUNK
-            chains = len(chunks) // len(kept)
-            for i, own in enumerate(kept.values()):
+        slot.offer(snapshot)
+        while now.done < now.goal:
+            chunks, now.done = sampler.draw(), now.done + CHUNK
+            chains = len(chunks) // len(now.kept)
+            for i, own in enumerate(now.kept.values()):
                 own.add(chunks[i * chains : (i + 1) * chains])
-            progress(status, done, goal)
-        last, short = draws is not None or goal >= max_draws, []
-        for at, own in kept.items():
+            slot.offer(snapshot)
+            progress(status, now.done, now.goal)
+        last, short = draws is not None or now.goal >= max_draws, []
+        for at, own in now.kept.items():
             sites, stats = jax.tree.map(lambda a: a[:, :draws], own.joined())
             found = judges[at](sites, thorough=last)
             if last or found.shortfall(*criteria) < 1:
-                runs[at] = Run(sites, stats, found, warmed, own.thin, judges[at].seconds)
+                now.runs[at] = Run(sites, stats, found, now.warmed, own.thin, judges[at].seconds)
             else:
                 short.append(found)
         if not short:
-            return [runs[at] for at in range(len(judges))]
-        sampler.keep([at not in runs for at in kept])
-        kept = {at: own for at, own in kept.items() if at not in runs}
+            return [now.runs[at] for at in everyone]
+        sampler.keep([at not in now.runs for at in now.kept])
+        now.kept = {at: own for at, own in now.kept.items() if at not in now.runs}
         shortfall = min(found.shortfall(*criteria) for found in short)
         # A straggler's turn to restart comes when the others have left.
         rhat = np.median([found.max_rhat for found in short])
-        if rhat > RESTART_RHAT and restarts < MOST_RESTARTS:
-            restarts, warmed, shortfall = restarts + 1, warmed + done, 2.0
-            warm_up(warmup * 2**restarts)
-            kept, done = {at: Draws(limit) for at in kept}, 0
+        if rhat > RESTART_RHAT and now.restarts < MOST_RESTARTS:
+            now.restarts, now.warmed, shortfall = now.restarts + 1, now.warmed + now.done, 2.0
+            warm_up(warmup * 2**now.restarts)
+            now.kept, now.done = {at: Draws(limit) for at in now.kept}, 0
         growth = np.clip(1.15 * shortfall, 1.3, MOST_GROWTH)
-        goal = min(max_draws, CHUNK * int(np.ceil(goal * growth / CHUNK)))
+        now.goal = min(max_draws, CHUNK * int(np.ceil(now.goal * growth / CHUNK)))
         ess = min(min(found.min_ess_bulk, found.min_ess_tail) for found in short)
         status = f"sampling (R-hat {rhat:.3f}, ESS {ess:.0f})"

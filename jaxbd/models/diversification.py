@@ -7,22 +7,25 @@ from jaxbd.distributions.episodic import EpisodicBirthDeath
 from jaxbd.models.parts import draw_age, draw_events, draw_rate
 from jaxbd.models.settings import Settings
 from jaxbd.priors.grids import merge_grids
-from jaxbd.trees.tree import Tree
+from jaxbd.trees.tree import Array, Tree
 
 
 def diversification(tree: Tree, settings: Settings) -> None:
+    numpyro.sample("tree", clade_process(settings, draw_age(tree, settings)), obs=tree)
+
+
+def clade_process(settings: Settings, age: Array) -> EpisodicBirthDeath:
     rates = {name: (draw_rate(name, rate), rate.breaks) for name, rate in settings.rates.items()}
     events = {
         name: (draw_events(name, each), np.array(each.breaks))
         for name, each in settings.events.items()
     }
-    process = EpisodicBirthDeath(
+    return EpisodicBirthDeath(
         **merge_grids(**rates, **events),
-        age=draw_age(tree, settings),
+        age=age,
         rho=settings.rho,
         removal=settings.removal,
         start=settings.start,
         condition=settings.condition,
         diversified_from=settings.diversified_from,
     )
-    numpyro.sample("tree", process, obs=tree)

@@ -21,6 +21,11 @@ from jaxbd.trees.tree import Array, Tree
 
 def epidemic(tree: Tree, settings: Settings) -> None:
     """A batch of trees is a forest of introductions, which share the rates."""
+    process = epidemic_process(settings, draw_age(tree, settings))
+    numpyro.sample("tree", Forest(process) if tree.shape else process, obs=tree)
+
+
+def epidemic_process(settings: Settings, age: Array) -> EpisodicBirthDeath:
     number, ending, sampled = (
         settings.rates[name]
         for name in ("reproduction_number", "uninfectious_rate", "sampling_proportion")
@@ -35,18 +40,17 @@ def epidemic(tree: Tree, settings: Settings) -> None:
         proportion=(proportion, sampling_breaks),
     )
     death_or_sampling = merged["ending"] / (1 - (1 - settings.removal) * merged["proportion"])
-    process = EpisodicBirthDeath(
+    return EpisodicBirthDeath(
         birth=merged["number"] * merged["ending"],
         death=(1 - merged["proportion"]) * death_or_sampling,
         sampling=merged["proportion"] * death_or_sampling,
         breaks=merged["breaks"],
-        age=draw_age(tree, settings),
+        age=age,
         rho=0,
         removal=settings.removal,
         start=settings.start,
         condition=settings.condition,
     )
-    numpyro.sample("tree", Forest(process) if tree.shape else process, obs=tree)
 
 
 def _draw_proportion(rate: Rate) -> Array:

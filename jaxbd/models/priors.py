@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import numpyro
@@ -19,6 +20,7 @@ _FAMILIES = {
     "exponential": (dist.Exponential, ("rate",)),
     "gamma": (dist.Gamma, ("shape", "rate")),
     "uniform": (dist.Uniform, ("low", "high")),
+    "normal": (partial(dist.TruncatedNormal, low=0.0), ("mean", "sd")),
     "beta": (dist.Beta, ("a", "b")),
 }
 _FORMS = ", ".join(f"{name}({', '.join(names)})" for name, (_, names) in _FAMILIES.items())
@@ -72,6 +74,8 @@ class Prior:
                 return -np.log1p(-levels) / first
             case "gamma":
                 return special.gammaincinv(first, levels) / last
+            case "normal":
+                return first - last * special.ndtri((1 - levels) * special.ndtr(first / last))
             case "beta":
                 return special.betaincinv(first, last, levels)
         return first + (last - first) * levels

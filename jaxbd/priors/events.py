@@ -6,6 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from jaxbd.errors import InputError
+from jaxbd.priors.grids import check_epochs
 from jaxbd.priors.tags import SpikeAndSlab, tag
 from jaxbd.trees.tree import is_traced
 
@@ -35,6 +36,7 @@ def mass_extinctions(
             f"{where}: n must be the whole number of breaks, and expected between 0 and n, "
             f"but n={n!r} and expected={expected!r}."
         )
+    check_epochs(where, int(n) + 1)
     expected, alpha, beta = float(expected), float(alpha), float(beta)
     attributes = {"prior": "mass_extinctions", "expected": expected, "size": [alpha, beta]}
     prior = SpikeAndSlab(expected / n, alpha, beta, attributes)

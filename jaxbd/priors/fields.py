@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxbd.distributions.arguments import as_array
 from jaxbd.errors import InputError
+from jaxbd.priors.grids import check_epochs
 from jaxbd.priors.scale import TENFOLD, solve_zeta
 from jaxbd.priors.tags import Walk, tag
 from jaxbd.trees.tree import Array, is_traced
@@ -104,6 +105,7 @@ def make_walk(
             f"{where}: n must be a whole number of epochs above {order}, not {n!r}. "
             "For a constant rate use numpyro.sample."
         )
+    check_epochs(where, int(n))
     if zeta is not None and (expected_shifts is not None or not 0 < zeta < math.inf):
         raise InputError(f"{where}: give either expected_shifts or a positive zeta.")
     if not 0 <= reversion < math.inf or (reversion and order == 2):

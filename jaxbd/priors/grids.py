@@ -8,6 +8,15 @@ from jaxbd.distributions.arguments import PER_BREAK, as_array, check_range
 from jaxbd.errors import InputError
 from jaxbd.trees.tree import Array, is_traced
 
+MAX_EPOCHS = 100_000
+
+
+def check_epochs(where: str, epochs: int) -> None:
+    if epochs > MAX_EPOCHS:
+        raise InputError(
+            f"{where}: {epochs:,} epochs are over the limit of {MAX_EPOCHS:,}. Lower n."
+        )
+
 
 def merge_grids(**arguments: tuple[ArrayLike, ArrayLike]) -> dict[str, Array]:
     """Keyword arguments for `EpisodicBirthDeath` from `(values, breaks)` pairs on different grids.

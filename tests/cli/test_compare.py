@@ -75,6 +75,7 @@ def test_a_covariate_that_drove_the_simulation_wins():
         ("--models yule,diversity --condition tips", "condition"),
         ("--rho 20", "too few"),
         ("--start stem", "root edge"),
+        ("--root-edge", "needs --start stem"),
     ],
 )
 def test_refusals_leave_no_folder(flags, message):

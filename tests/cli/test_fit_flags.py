@@ -18,6 +18,9 @@ FILES = {
     "extant": "((A:4,B:4):6,(C:1,D:1):9);",
     "rescaled": "((A:4e-6,B:4e-6):6e-6,(C:1e-6,D:1e-6):9e-6);",
     "pair": "(A:1,B:1);",
+    "lone": "A:1;",
+    "flat": "(A:0,B:0):1;",
+    "diverged": "((A:0.012,B:0.034):0.01,(C:0.021,D:0.055):0.02);",
     "fossil": "((A:40,B:40):60,(C:10,D:60):20);",
     "dated": "((A_2020-01-01:2,B_2019-01-01:1):2,C_2018-01-01:2);",
     "many": "".join(f"((A:4,B:4):{n},C:{4 + n});\n" for n in range(1, 11)),
@@ -97,6 +100,13 @@ def test_default_priors_scale_with_the_unit_of_time(plan, flags):
         np.testing.assert_allclose(
             small.stem_length.quantiles(levels) * 1e6, usual.stem_length.quantiles(levels)
         )
+
+
+@pytest.mark.filterwarnings("error:No tip is extant")
+def test_a_short_serial_tree_is_doubted_until_its_lengths_are_said_to_be_time(plan):
+    with pytest.warns(UserWarning, match="substitutions.*--rho 0"):
+        plan("diverged")
+    assert plan("diverged --rho 0").settings.rho == 0
 
 
 def test_two_tips_get_proper_priors(plan):
@@ -211,6 +221,7 @@ def test_the_recorded_command_gives_the_same_flags(plan):
         ("extant --prior constant --epochs 10", "--epochs 10 would be ignored"),
         ("extant --order death=2", "death is constant"),
         ("extant --epochs 1", "--prior constant"),
+        pytest.param("extant --breaks 1" + ",1" * 5000, "at most 4999", id="too many breaks"),
         ("extant --epochs ten", "whole number"),
         ("extant --epochs 5 --breaks 3", "Give one"),
         ("extant --breaks 3,1,5", "out of order"),
@@ -234,6 +245,8 @@ def test_the_recorded_command_gives_the_same_flags(plan):
         ("extant --uninfectious-rate 1", "needs --epidemic"),
         ("extant --epidemic --uninfectious-rate 1", "one moment"),
         ("many", "--trees N"),
+        ("lone", "single tip"),
+        ("flat", "length 0"),
         ("dated --no-extant --rho 0.5", "needs extant tips"),
         ("dated --epidemic", "unless a prior pins one"),
         ("dated --epidemic --sampling-proportion beta(1,1)", "too wide"),

@@ -102,6 +102,8 @@ def test_rates_on_their_own_grids_equal_the_merged_grid():
     ("prior", "n", "options", "message"),
     [
         (hsmrf, 1, {}, "constant rate"),
+        (hsmrf, 10**9, {}, "limit of 100,000"),
+        (mass_extinctions, 10**9, {}, "limit of 100,000"),
         (hsmrf, 10.0, {}, "whole number"),
         (hsmrf, 10, {"start": 0.1}, "must be a NumPyro distribution"),
         (hsmrf, 10, {"start": dist.Normal(-2, 1)}, "use LogNormal"),

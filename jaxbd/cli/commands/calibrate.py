@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxbd.cli.resume import RESUME_HELP, long_run
 from jaxbd.errors import InputError
 
 FILES = ("ranks.csv", "summary.csv", "calibration.pdf", "verdict.txt")
@@ -32,22 +33,27 @@ def command(
     max_nodes: Annotated[int, typer.Option(min=10, help="Count and replace larger trees.")] = 1024,
     seed: Annotated[int, typer.Option(min=0, help="Random seed.")] = 0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace earlier files.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help=RESUME_HELP)] = False,
 ) -> None:
     """Simulate from a model's prior, fit each simulation, and test the truth's ranks.
 
     Writes ranks.csv, summary.csv, calibration.pdf and verdict.txt. Exits with 3 if the ranks are
     not uniform.
     """
+    given = dict(locals())
     from jaxbd.cli.cache import keep_compiled_code
-    from jaxbd.cli.folder import claim_folder
     from jaxbd.diagnostics.calibrate import calibrate
     from jaxbd.formats.atomic import write_atomically
+    from jaxbd.inference.result import result_file
     from jaxbd.report.calibration import plot_calibration, ranks_table, summary_table
     from jaxbd.report.style import render
 
     keep_compiled_code()
     function, args = _load(model)
-    with claim_folder(out, FILES, overwrite=overwrite):
+    file, _, name = model.rpartition(":")
+    given["model"] = name if file.endswith(".py") else None
+    given["source"] = Path(file) if given["model"] else result_file(model)
+    with long_run(out, FILES, given):
         found = calibrate(
             function,
             *args,

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxbd.cli.compare.flags import OUTPUTS, CompareFlags
-from jaxbd.cli.folder import claim_folder
+from jaxbd.cli.resume import long_run
 
 
 def command(**given: Any) -> None:
@@ -20,7 +20,7 @@ def command(**given: Any) -> None:
     """
     flags = CompareFlags(**given)
     folder = flags.out or Path(f"{flags.tree.stem}_compare")
-    with claim_folder(folder, OUTPUTS, overwrite=flags.overwrite):
+    with long_run(folder, OUTPUTS, vars(flags)):
         from jaxbd.cli.compare.run import run
 
         run(flags, folder)

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from jaxbd.cli import tree_options
 from jaxbd.cli.fit.options import Number, Text, Texts, panel
+from jaxbd.cli.resume import RESUME_HELP
 
 OUTPUTS = (
     "comparison.csv",
@@ -25,6 +26,7 @@ class CompareFlags:
         Path | None, _output("DIR", "Where to write. Default: TREE's name + _compare.")
     ] = None
     overwrite: Annotated[bool, _output("", "Replace a comparison in DIR.", "--overwrite")] = False
+    resume: Annotated[bool, _output("", RESUME_HELP, "--resume")] = False
     time_unit: Annotated[Text, _output("UNIT", "For labels. Ma adds the geological periods.")] = (
         None
     )

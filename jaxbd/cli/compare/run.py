@@ -117,6 +117,8 @@ def _chosen(flags: CompareFlags) -> list[str]:
 
 
 def _read(flags: CompareFlags, start: str) -> Tree:
+    if flags.root_edge and start == "crown":
+        raise InputError("--root-edge needs --start stem.")
     options = {name: getattr(flags, name) for name in ("index", "tolerance", "root_edge")}
     tree = read_tree(flags.tree, allow=flags.allow or (), **options)
     if past := int(tree.num_serial + tree.num_ancestors):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -78,7 +79,7 @@ def _diversification(flags: Flags, data: Data, notes: list[str]) -> Settings:
     rates = {
         name: chosen.rate(
             name,
-            _prior(flags, name, may_be_zero=name == "death") or priors[name],
+            parse_prior(flags, name, may_be_zero=name == "death") or priors[name],
             oldest,
             varies=data.has_past_samples or name == "birth",
         )
@@ -103,7 +104,7 @@ def _epidemic(flags: Flags, data: Data, notes: list[str]) -> Settings:
     reason = f"does not apply to --epidemic, whose priors are {', '.join(map(flag, _EPIDEMIC))}."
     flags.refuse(reason, *_SPECIES)
     flags.refuse("is for species, not for --epidemic.", "rho", "diversified", *_EVENT_FLAGS)
-    given = {name: prior for name in _EPIDEMIC if (prior := _prior(flags, name))}
+    given = {name: prior for name in _EPIDEMIC if (prior := parse_prior(flags, name))}
     if not any(_is_firm(name, prior) for name, prior in given.items()):
         raise InputError(
             "A tree cannot tell Re, the rate of becoming uninfectious and the sampling proportion "
@@ -136,7 +137,7 @@ def _epidemic(flags: Flags, data: Data, notes: list[str]) -> Settings:
     return settings
 
 
-def _prior(flags: Flags, name: str, *, may_be_zero: bool = False) -> Prior | None:
+def parse_prior(flags: Flags, name: str, *, may_be_zero: bool = False) -> Prior | None:
     if (text := getattr(flags, name)) is None:
         return None
     with blaming(flag(name)):
@@ -159,7 +160,7 @@ def _removal(flags: Flags, usual: float) -> float:
 
 
 def _event(flags: Flags, name: str, breaks: tuple[float, ...]) -> Event:
-    expected, size = getattr(flags, f"{name}s"), _prior(flags, f"{name}_size")
+    expected, size = getattr(flags, f"{name}s"), parse_prior(flags, f"{name}_size")
     if not 0 < expected < len(breaks):
         raise InputError(
             f"{flag(name)}s is the number expected: above 0, and below the number of breaks, "
@@ -186,7 +187,7 @@ def _start(flags: Flags, data: Data, usual: str) -> tuple[str, Prior | None, flo
         if root_is_sample:
             raise InputError("The root is a sample, not a branching. Use --start stem.")
         return start, None, root
-    if length := _prior(flags, "stem_length", may_be_zero=True):
+    if length := parse_prior(flags, "stem_length", may_be_zero=True):
         flags.refuse(
             "and --stem-length both set the origin.", *["root_edge"] * bool(flags.root_edge)
         )
@@ -237,7 +238,16 @@ def _rho_without_extant_tips(
         if value:
             raise InputError(
                 f"--rho {flags.rho} needs extant tips, and there are none. Leave it out; or pass "
-                "--extant if the youngest tips live, or --youngest-age if the clade is extinct."
+                "--extant if the youngest tips live, or --youngest-age if the clade is extinct. "
+                "If the branch lengths are substitutions, date the tree first."
+            )
+        is_told = value == 0 or flags.given("keep", "extant") or "undated" in (flags.allow or ())
+        if not is_told and all(tree.origin == tree.root_age < 2 for tree in data.trees):
+            # A tree of weeks looks the same, so this cannot be refused.
+            warnings.warn(
+                f"No tip is extant and the tree is only {data.trees[-1].root_age:.2g} high, as "
+                "with lengths in substitutions. Date it first; or, if they are time, pass --rho 0.",
+                stacklevel=2,
             )
         if value is None and not flags.keep:
             notes.append(

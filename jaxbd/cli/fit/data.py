@@ -19,7 +19,7 @@ from jaxbd.formats.timeline import find_timeline
 from jaxbd.trees.tree import Kind, Tree
 from jaxbd.trees.variants import keep_samples, redraw_ages
 
-_DATE_FLAGS = ("date_column", "date_format", "date_tolerance")
+DATE_FLAGS = ("date_column", "date_format", "date_tolerance")
 _BURNIN, _REDRAWS = 0.1, 10
 
 
@@ -69,9 +69,14 @@ def read_data(flags: Flags) -> Data:
             reason, "keep", "fossil_ranges", "youngest_ages", *["extant"] * bool(flags.extant)
         )
     else:
-        flags.refuse("needs --epidemic.", "forest", "dates", "last_date", *_DATE_FLAGS)
+        flags.refuse("needs --epidemic.", "forest", "dates", "last_date", *DATE_FLAGS)
     file = open_trees(flags.tree)
     data = _read_forest(file, flags) if flags.forest else _read_trees(file, flags)
+    if not flags.forest and any(tree.root_age <= tree.ages.min() for tree in data.trees):
+        raise InputError(
+            f"{file.name}: the tree is a single tip, or all its branches have length 0, so it says "
+            "nothing about rates. Give a dated tree of two or more tips."
+        )
     if flags.fossil_ranges:
         data = _with_drawn_ages(data, flags)
     if keep := flags.choice("keep", "extant", "fossils"):
@@ -86,7 +91,7 @@ def _read_forest(file: TreeFile, flags: Flags) -> Data:
     idle = ("index", "trees", "burnin", "youngest_age", "tolerance", "root_edge")
     flags.refuse("does not apply to --forest, which takes every tree with its root edge.", *idle)
     forest = read_forest(
-        file, table=flags.dates, allow=flags.allow or (), **flags.given("ancestors", *_DATE_FLAGS)
+        file, table=flags.dates, allow=flags.allow or (), **flags.given("ancestors", *DATE_FLAGS)
     )
     data = Data([Tree.stack(forest.trees)], forest.present, forest.notes)
     if flags.last_date is None:
@@ -119,10 +124,10 @@ def _read_trees(file: TreeFile, flags: Flags) -> Data:
         source=file,
         index=last,
         table=flags.dates,
-        **flags.given("last_date", *_DATE_FLAGS),
+        **flags.given("last_date", *DATE_FLAGS),
     )
     if dated is None:
-        flags.refuse("is idle: no tip has a date. Give --dates or --last-date.", *_DATE_FLAGS)
+        flags.refuse("is idle: no tip has a date. Give --dates or --last-date.", *DATE_FLAGS)
         undated = "No tip has a date, so time is shown as age. For a calendar, give --last-date."
         return Data(trees, notes=(*notes, undated))
     return Data(trees, dated.present, notes + dated.notes)

@@ -7,7 +7,9 @@ from typing import Annotated, Any
 from jaxbd.cli import tree_options
 from jaxbd.cli.fit.diversity.flags import DiversityFlags
 from jaxbd.cli.fit.options import Count, Number, Text, Texts, panel
+from jaxbd.cli.fit.sequences.flags import SequenceFlags
 from jaxbd.cli.fit.traits.flags import TraitFlags
+from jaxbd.cli.resume import RESUME_HELP
 from jaxbd.errors import InputError
 
 _output = panel("Output")
@@ -19,16 +21,17 @@ _fossils = panel("Fossils and mass extinctions")
 _epidemics = panel("Epidemics")
 _trees = panel("Many trees")
 _sampler = panel("The sampler")
-_ALWAYS = ("tree", "out", "overwrite", "quiet", "seed", "model", "method")
+_ALWAYS = ("tree", "out", "overwrite", "resume", "quiet", "seed", "model", "method")
 
 
 @dataclass(frozen=True)
-class Flags(DiversityFlags, TraitFlags):
+class Flags(SequenceFlags, DiversityFlags, TraitFlags):
     tree: tree_options.TreePath
     out: Annotated[Path | None, _output("DIR", "Where to write. Default: TREE's name + _fit.")] = (
         None
     )
     overwrite: Annotated[bool, _output("", "Replace a result in DIR.", "--overwrite")] = False
+    resume: Annotated[bool, _output("", RESUME_HELP, "--resume")] = False
     window: Annotated[
         Texts,
         _output("A,B", "Also test between these ages or dates, fixed beforehand. Repeatable."),

@@ -110,7 +110,8 @@ class RateFlags:
                 )
             edges = np.linspace(youngest, oldest, (count or EPOCHS) + 1)
             return Grid((0.0, *edges[1:].tolist()), None)
-        typed = text.split(",")
+        if len(typed := text.split(",")) >= MOST_EPOCHS:
+            raise InputError(f"--breaks takes at most {MOST_EPOCHS - 1} times. Give fewer.")
         ages = [self.data.age_of(each, "--breaks", self.flags.date_format) for each in typed]
         if ages not in (sorted(set(ages)), sorted(set(ages), reverse=True)):
             raise InputError(f"--breaks {text} is out of order, or repeats a time. Sort it.")

@@ -1,6 +1,7 @@
 """The files of a result's folder. A new fit removes every one that came from an older fit."""
 
 from jaxbd.cli.fit.diversity import flags as diversity
+from jaxbd.cli.fit.sequences import flags as sequences
 from jaxbd.cli.fit.traits import flags as traits
 
 RESULT = "result.nc"
@@ -15,5 +16,6 @@ DERIVED = (
     "checks.csv",
     "checks.pdf",
     *diversity.OUTPUTS,
+    *sequences.OUTPUTS,
     *traits.OUTPUTS,
 )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import platform
 import shlex
@@ -19,6 +18,7 @@ from jaxbd import __version__
 from jaxbd.cli.fit.choices import Plan
 from jaxbd.cli.fit.data import Data
 from jaxbd.cli.fit.flags import Flags, flag
+from jaxbd.cli.resume import digest
 from jaxbd.inference.result import from_groups, groups
 from jaxbd.models.settings import Settings
 
@@ -98,20 +98,15 @@ def with_record(result: Any, flags: Flags, data: Data, plan: Plan, digests: dict
 
 
 def input_digests(flags: Flags) -> dict[Path, str]:
-    def digest(path: Path) -> str:
-        if not path.is_file():
-            return "unknown: the input was a stream"
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
-    paths = [flags.tree, *flags.given("dates", "fossil_ranges", "youngest_ages", "traits").values()]
+    given = (getattr(flags, each.name) for each in fields(flags) if each.name != "out")
+    paths = [*(value for value in given if isinstance(value, Path)), *(flags.alignment or ())]
     return {path: digest(path) for path in paths}
 
 
 def command_line(flags: Flags) -> str:
     """A command that repeats the fit."""
-    unrelated = ("tree", "out", "overwrite", "quiet")
-    words = ["jaxbd", "fit", str(flags.tree)]
+    unrelated = ("tree", "out", "overwrite", "resume", "quiet")
+    words = ["jaxbd", "fit", *([] if flags.alignment else [str(flags.tree)])]
     for name, value in flags.given(
         *(f.name for f in fields(flags) if f.name not in unrelated)
     ).items():

@@ -16,6 +16,7 @@ from jaxbd.cli.fit.data import Data, read_data
 from jaxbd.cli.fit.diversity.flags import DiversityFlags
 from jaxbd.cli.fit.flags import Flags
 from jaxbd.cli.fit.record import input_digests, with_epochs, with_record
+from jaxbd.cli.fit.sequences.flags import SequenceFlags
 from jaxbd.cli.fit.telling import deliver, tell
 from jaxbd.cli.fit.traits.flags import TraitFlags
 from jaxbd.diagnostics.pooling import pool
@@ -33,14 +34,19 @@ def run(flags: Flags, folder: Path) -> None:
     deliver(flags, folder, fit(flags), build_report)
 
 
-def fit(flags: Flags) -> Any:
-    """The result that the flags ask for."""
+def check_sampler_flags(flags: Flags) -> None:
     flags.choice("method", "mcmc")
     flags.refuse("needs --model diversity.", *(each.name for each in fields(DiversityFlags)))
     flags.refuse("needs --traits.", *(each.name for each in fields(TraitFlags)))
     flags.choice("kernel", "collapsed", "nuts", "slice")
     if flags.draws is not None:
         flags.refuse("would be ignored: --draws fixes the length of the run.", "max_draws")
+
+
+def fit(flags: Flags) -> Any:
+    """The result that the flags ask for."""
+    check_sampler_flags(flags)
+    flags.refuse("needs --alignment.", *(each.name for each in fields(SequenceFlags)))
     data, digests = read_data(flags), input_digests(flags)
     with jax.enable_x64(True), warnings.catch_warnings():
         # The findings say so, in full.

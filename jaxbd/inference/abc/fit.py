@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxbd.errors import ConvergenceWarning, InputError
+from jaxbd.formats.checkpoint import stage
 from jaxbd.inference.abc.population import (
     ENLARGEMENT,
     MOST_ROOM,
@@ -208,7 +209,8 @@ def _generations(
         criterion = replace(criterion, task=criterion.task._replace(room=room))
         label = f"generation {number + 1} of {plan.generations}"
         # Earlier generations only shape the proposals, so only the last needs every tree.
-        last = next_generation(
+        advance = partial(
+            next_generation,
             models,
             kernels,
             criterion,
@@ -218,7 +220,7 @@ def _generations(
             enlarge=number == plan.generations - 1,
             report=partial(_show, report, label, particles),
         )
-        if last is None:
+        if (last := stage(advance, random)) is None:
             break
         course.append((criterion, last))
         kernels = [

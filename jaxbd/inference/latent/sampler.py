@@ -26,7 +26,7 @@ from jaxbd.trees.genealogy import Genealogy
 from jaxbd.trees.tree import Array
 
 ACCEPTANCE = 0.75
-LEAPFROGS = 12, 24
+LEAPFROGS = 12, 60
 """On average, for the whole posterior and for the ridge."""
 REGRAFTS_PER_SAMPLE = 1.0
 START_TRIES, START_DRAWS = 200, 5
@@ -39,6 +39,7 @@ class TreeSampler(FieldSampler):
     default_warmup = 300
     default_max_draws = 20_000
     pace_length = 5
+    changing = (*FieldSampler.changing, "trees", "_seed", "_metrics", "_log_sizes")
 
     def __init__(
         self, joint: Joint, chains: int, seed: np.random.Generator, workers: Workers
@@ -48,7 +49,7 @@ class TreeSampler(FieldSampler):
         moves, slots = 1 + bool(joint.clocks), 2 * len(joint.taxa) - 1
         scalars = joint.own.size - len(joint.clocks) * slots
         self._metrics = [metric.first_metric(scalars, 1 + len(joint.clocks), slots)] * moves
-        self._log_sizes, self._adapted = np.full((chains, moves), -2.0), 0
+        self._log_sizes = np.full((chains, moves), -2.0)
         self._history: list[Report] = []
         process = Process(np.zeros(joint.process.size), np.zeros(joint.process.num_places))
         example = self.trees[0], process, new_key(self._seed), self._efforts()[0], self._metrics

@@ -106,7 +106,7 @@ def _refuse_idle_flags(flags: Flags, method: str) -> None:
 
 def _start(flags: Flags, tree: Tree) -> dict[str, Any]:
     if flags.choice("start", "crown", "stem") != "stem":
-        flags.refuse("needs --start stem.", "stem_length")
+        flags.refuse("needs --start stem.", "stem_length", *["root_edge"] * bool(flags.root_edge))
         return {}
     if flags.stem_length is None and tree.origin > tree.root_age:
         return {"start": "stem", "age": float(tree.origin)}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxbd.diagnostics.bootstrap import diversity_test
 from jaxbd.diagnostics.species import species_through_time
 from jaxbd.diagnostics.trajectories import QUANTILES
 from jaxbd.errors import ConvergenceWarning, InputError
+from jaxbd.formats.checkpoint import stage
 from jaxbd.inference.maximize import maximize
 from jaxbd.inference.mcem import mcem
 from jaxbd.inference.result import FORMAT_VERSION, from_groups, groups, tree_variables
@@ -88,7 +90,7 @@ def _sample(flags: Flags, plan: Plan) -> Groups:
 
 
 def _maximize(flags: Flags, plan: Plan) -> Groups:
-    found = maximize(plan.model, plan.tree, seed=flags.seed)
+    found = stage(partial(maximize, plan.model, plan.tree, seed=flags.seed))
     summary = {"log_likelihood": found.log_likelihood, "aic": found.aic, "aicc": found.aicc}
     if {"birth", "capacity"} <= set(found.parameters):
         constant = maximize(plan.model.without_limit(), plan.tree, seed=flags.seed, level=None)
@@ -122,7 +124,8 @@ def _mcem(flags: Flags, plan: Plan) -> Groups:
         raise InputError("--method mcem needs a --min-ess from 128 to --max-draws. Default: 8000.")
     # A signed parameter is searched on the scale of its start.
     effect = {"effect": 0.02 * guess["birth"] / float(plan.model.age(plan.tree))}
-    found = mcem(
+    search = partial(
+        mcem,
         rates,
         plan.tree,
         free | effect if plan.phylodiversity else free,
@@ -132,6 +135,7 @@ def _mcem(flags: Flags, plan: Plan) -> Groups:
         max_draws=most,
         **{name: options[name] for name in ("rho", "missing", "start", "age") if name in options},
     )
+    found = stage(search)
     names = "log_likelihood", "log_likelihood_error", "aic", "effective_draws", "tolerance"
     summary = {name: getattr(found, name) for name in (*names, "pilot_draws")}
     summary["complete_trees"] = found.draws

@@ -63,6 +63,8 @@ def make_settings(flags: Flags, tree: Tree, method: str, notes: list[str]) -> Tr
             f"limit is {MOST_PHASES}. Lower --hidden, join states or give --no-comparison."
         )
     start, root = flags.choice("start", "crown", "stem") or "crown", _root(flags.root, labels)
+    if start == "crown" and flags.root_edge:
+        flags.refuse("needs --start stem.", "root_edge")
     if start == "stem" and not tree.origin > tree.root_age:
         raise InputError("--start stem needs a tree with a branch above its root.")
     if method == "abc":

@@ -22,6 +22,7 @@ from jaxbd.cli.fit.telling import deliver, tell
 from jaxbd.cli.fit.traits import stored
 from jaxbd.cli.fit.traits.choices import BY_METHOD, choose_method, make_settings, read
 from jaxbd.errors import ConvergenceWarning
+from jaxbd.formats.checkpoint import stage
 from jaxbd.inference.abc.fit import abc
 from jaxbd.inference.maximize import Maximum, maximize
 from jaxbd.inference.result import FORMAT_VERSION, from_groups, groups, tree_variables
@@ -51,9 +52,8 @@ def fit(flags: Flags) -> Any:
     with jax.enable_x64(True):
         maximum = None
         if method == "ml":
-            maximum = _noting(
-                doubts, "", maximize, traits, tree, settings, seed=flags.seed, starts=STARTS
-            )
+            climb = partial(maximize, traits, tree, settings, seed=flags.seed, starts=STARTS)
+            maximum = _noting(doubts, "", stage, climb)
             parts = _parts_of(maximum, tree, flags.seed)
             draws = {name: np.asarray(value)[None] for name, value in maximum.estimates.items()}
         else:
@@ -110,8 +110,7 @@ def _parts_of(maximum: Maximum, tree: Tree, seed: int) -> dict[str, xr.Dataset]:
         "log_likelihood": maximum.log_likelihood,
     }
     return {
-        # ArviZ 0.23 drops a group without variables.
-        "posterior": xr.Dataset({"log_likelihood": maximum.log_likelihood}, attrs=record),
+        "posterior": xr.Dataset(attrs=record),
         "observed_data": xr.Dataset(tree_variables("tree", tree)),
     }
 
@@ -150,6 +149,9 @@ def _compare(
         tell(flags, [f"Maximising the likelihood: {name}."])
         options = {"seed": flags.seed, "starts": STARTS, "level": None}
         maxima[name] = _noting(
-            doubts, f"In the model '{name}': ", maximize, traits, tree, model, **options
+            doubts,
+            f"In the model '{name}': ",
+            stage,
+            partial(maximize, traits, tree, model, **options),
         )
     return stored.models(maxima, [model.by_state for model in models.values()])

@@ -1,0 +1,1 @@
+"""`jaxbd fit --alignment`: the tree and its rates together."""
