@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbd.errors import InputError
-from jaxbd.formats.tables import Table, name_key, read_table
+from jaxbd.formats.newick import unquote
+from jaxbd.formats.tables import MISSING, Table, name_key, read_table
 from jaxbd.formats.text import blaming, excerpt, listing
 
 _HEADINGS = {
@@ -24,6 +25,7 @@ _HEADINGS = {
 _ANSWERS = dict.fromkeys(("", "yes", "true", "1"), True) | dict.fromkeys(
     ("no", "false", "0"), False
 )
+_QUOTED = r"""(?<![^\s,;])(?:'(?:[^']|'')*+'|"[^"]*+")(?![^\s,;])"""
 
 
 class Calibration(NamedTuple):
@@ -41,7 +43,7 @@ def read_calibrations(
     path: str | os.PathLike[str] | Table, names: Sequence[str]
 ) -> list[Calibration]:
     """A row for each clade of these samples."""
-    table = read_table(path)
+    table = read_table(path, names)
     at = {key: table.find(*headings) for key, headings in _HEADINGS.items()}
     strangers = [name for i, name in enumerate(table.columns) if i not in at.values()]
     if at["name"] is None or at["taxa"] is None or strangers:
@@ -66,10 +68,14 @@ def read_calibrations(
             np.inf if np.isnan(old) else float(old),
         )
         with blaming(f"{table.name}, line {line}"):
+            prior, closed = ("" if cell.lower() in MISSING else cell for cell in (prior, closed))
             if not name or name in found:
                 raise InputError("Give each clade a name of its own.")
             if not 0 <= young < old:
-                raise InputError(f"min_age {young:g} must be 0 or more, and below max_age {old:g}.")
+                raise InputError(
+                    f"The min_age of {excerpt(name)}, {young:g}, must be 0 or more and below its "
+                    f"max_age, {old:g}. The minimum is the younger age."
+                )
             if prior and old < np.inf:
                 raise InputError("A prior and max_age are two calibrations. Give one.")
             if closed.lower() not in _ANSWERS:
@@ -82,15 +88,16 @@ def read_calibrations(
 def _members(text: str, names: Sequence[str]) -> tuple[str, ...]:
     """Names between commas or semicolons, or else spaces. One that ends in * is a beginning."""
     keys, chosen = {name: name_key(name) for name in names}, set[str]()
-    for word in filter(
-        None, map(str.strip, re.split("[,;]" if re.search("[,;]", text) else r"\s", text))
-    ):
+    is_listed = re.search("[,;]", re.sub(_QUOTED, "", text))
+    for found in re.finditer(rf"({_QUOTED})|" + (r"[^\s,;][^,;]*" if is_listed else r"\S+"), text):
+        word = unquote(found[1]) if found[1] else found[0].strip()
         if word in keys:
             matches = [word]
-        elif word.endswith("*"):
-            matches = [name for name, key in keys.items() if key.startswith(name_key(word[:-1]))]
-        else:
-            matches = [name for name, key in keys.items() if key == name_key(word)]
+        elif (wanted := name_key(word)).endswith("*"):
+            # The star is cut from the key, which would else lose the separator of Pan_*.
+            matches = [name for name, key in keys.items() if key.startswith(wanted[:-1])]
+        elif len(matches := [name for name, key in keys.items() if key == wanted]) > 1:
+            raise InputError(f"{excerpt(word)} may be {listing(matches)}. Spell it exactly.")
         if not matches:
             raise InputError(f"No sample is named {excerpt(word)}. Check the name.")
         chosen.update(matches)

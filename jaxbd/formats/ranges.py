@@ -31,7 +31,7 @@ def read_age_ranges(path: str | os.PathLike[str] | Table, tree: Tree) -> AgeRang
     The bounds are the table's: one may reach past the fossil's parent, but not both.
     """
     table = read_table(path, tree.names or ())
-    columns = _bound_columns(table)
+    columns = bound_columns(table)
     named = {name: node for node, name in enumerate(tree.names or ()) if name}
     if not named:
         raise InputError(f"The tree's tips have no names to look up in {table.name}. Name them.")
@@ -77,7 +77,7 @@ def read_age_ranges(path: str | os.PathLike[str] | Table, tree: Tree) -> AgeRang
     return AgeRanges(youngest, oldest, (*notes, *table.notes))
 
 
-def _bound_columns(table: Table) -> list[int]:
+def bound_columns(table: Table) -> list[int]:
     young, old = first_found(table, *_YOUNG), first_found(table, *_OLD)
     if len(young) == len(old) == 1:
         return young + old

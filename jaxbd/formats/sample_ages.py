@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxbd.errors import InputError
-from jaxbd.formats.ranges import _bound_columns
-from jaxbd.formats.tables import Table, read_table
+from jaxbd.formats.ranges import bound_columns
+from jaxbd.formats.tables import Table, heading_key, read_table
 from jaxbd.formats.text import excerpt, listing
 
 Ranges = dict[str, tuple[float, float]]
@@ -19,10 +20,16 @@ def read_sample_ages(
     path: str | os.PathLike[str] | Table, names: Sequence[str]
 ) -> tuple[Ranges, list[str]]:
     """Each name's youngest and oldest age, and notes. A name without a row is at the present."""
-    table = read_table(path)
-    exact = table.find("age") if len(table.columns) != 2 else table.find("age") or 1
+    table = read_table(path, names)
+    if (exact := table.find("age")) is None and len(table.columns) == 2:
+        exact = 1
+        if re.search(r"date|^year$", heading_key(table.columns[1])):
+            raise InputError(
+                f"{table.name}: {excerpt(table.columns[1])} seems to hold dates, which run "
+                "forwards. Give them as --dates; or, if they are ages, head the column 'age'."
+            )
     has_bounds = table.find("min age", "min") is not None or exact is None
-    columns = _bound_columns(table) if has_bounds else [exact or 0] * 2
+    columns = bound_columns(table) if has_bounds else [exact or 0] * 2
     matched, rows = table.rows_for(names, sorted(set(columns)))
     ranges = dict.fromkeys(names, (0.0, 0.0))
     for name, line, young, old in zip(

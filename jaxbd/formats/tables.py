@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 
@@ -159,8 +160,10 @@ def _spelling(guessed: Table, names: Iterable[str]) -> Table:
     wanted = {name_key(name) for name in names if not name.isascii()}
 
     def matches(table: Table) -> int:
-        cells = (cell for row in (table.columns, *table.rows) for cell in row)
-        return len(wanted.intersection(name_key(cell) for cell in cells if not cell.isascii()))
+        cells = [cell for row in (table.columns, *table.rows) for cell in row if not cell.isascii()]
+        # A cell may list several names.
+        words = (word for cell in cells for word in re.split(r"[,;]", cell) + cell.split())
+        return len(wanted.intersection(map(name_key, chain(cells, words))))
 
     best, most = guessed, matches(guessed)
     for page in _CODE_PAGES:

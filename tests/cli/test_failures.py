@@ -32,7 +32,7 @@ def run(tmp_path, monkeypatch, capsys):
     ("line", "status", "words"),
     [
         ("fitt", 2, "No such command 'fitt'"),
-        ("fit", 2, "Missing argument"),
+        ("inspect", 2, "Missing argument"),
         ("inspect tree --index first", 2, "See 'jaxbd inspect --help'."),
         ("inspect 'two\nlines'", 1, "two lines: There is no such file"),
         ("inspect junk", 1, "junk: There is no tree"),

@@ -37,6 +37,10 @@ TABLES = [
     'sep=|\nspecies|state\nA|0\nB|"0/1"\nC|1\nF|{0,1}\n',
     '"age" "value"\n"1" 0 1.5\n"2" 2.5 "1,234.5"\n"3" 3 NA\n',
 ]
+CALIBRATIONS = [
+    "name,taxa,min_age,max_age,prior\nx,A 'Bé',1.5,3,\ny,C_*,2,,exponential(1)\n",
+    'Clade;Tips;Min;Monophyletic\nx;"a, c 1";1,5;no\n',
+]
 LATIN_XML = b'<?xml version="1.0" encoding="iso-8859-2"?><phyloxml>\xe8</phyloxml>'
 WORDS = [
     *("[&R]", "[&U]", "[&date=2019]", ":0", ":-1", ":1e99", ":1e-320", "nan", "inf", "1e999"),
@@ -63,11 +67,13 @@ def readers():
     """For each kind of file: its examples, and the ways to read one."""
     from jaxbd import read_tree, read_trees, write_trees
     from jaxbd.formats.alignments import read_alignment
+    from jaxbd.formats.calibrations import read_calibrations
     from jaxbd.formats.curves import read_curve
     from jaxbd.formats.dates import parse_dates
     from jaxbd.formats.forest import read_forest
     from jaxbd.formats.options import FLAWS
     from jaxbd.formats.ranges import read_age_ranges
+    from jaxbd.formats.sample_ages import read_sample_ages
     from jaxbd.formats.tables import read_table
     from jaxbd.formats.timeline import find_timeline
     from jaxbd.formats.traits import read_traits
@@ -128,6 +134,13 @@ def readers():
         ),
         (["2019-03-14T09:30\nMarch 14th, 2019\n2019,2\n14.3.19\n2019-XX-XX", "20190314"], [dates]),
         (LAYOUTS.values(), [alignment]),
+        (
+            [*CALIBRATIONS, TABLES[2], "taxon,age\nA,1.5\n"],
+            [
+                lambda path: read_calibrations(path, ["A", "Bé", "C_1", "C_2"]),
+                lambda path: read_sample_ages(path, ["A", "Bé", "C", "F"]),
+            ],
+        ),
     ]
 
 
