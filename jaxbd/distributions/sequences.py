@@ -101,7 +101,9 @@ class SequenceEvolution(Distribution):
             if not (isinstance(count, int | np.integer) and count >= 1):
                 raise InputError(f"{name} must be a whole number, 1 or more, not {count!r}.")
         given = rate, exchangeabilities, frequencies, gamma_shape, invariant
-        shapes = [(), tree.ages.shape], [(6,)], [(4,)], [()], [()]
+        # A tree of no taxa stands in while the sampler looks for the alignments' names.
+        per_node = np.shape(rate) if getattr(tree, "taxa", None) == () else tree.ages.shape
+        shapes = [(), per_node], [(6,)], [(4,)], [()], [()]
         for name, value, allowed in zip(_RULES, given, shapes, strict=True):
             setattr(self, name, None if value is None else _checked(name, value, allowed))
         self.tree, self.categories, self.sites = tree, categories, sites

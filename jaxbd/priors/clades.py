@@ -77,5 +77,6 @@ def clade(
 
 
 def _bound(age: dist.Distribution | None, side: str, otherwise: float) -> float:
-    bound = getattr(getattr(age, "support", None), side, otherwise)
+    support = getattr(age, "support", None)
+    bound = getattr(getattr(support, "base_constraint", support), side, otherwise)
     return otherwise if is_traced(bound) else max(float(bound), 0.0)

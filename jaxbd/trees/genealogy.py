@@ -147,7 +147,7 @@ def from_tree(tree: Tree, count: int) -> tuple[Genealogy, Array]:
     """The tree with `count` samples, and for each slot the node whose branch it has. Samples that
     the tree lacks join at its root, on branches of length zero."""
     if isinstance(tree, LatentTree):
-        return tree.genealogy, jnp.zeros_like(tree.slots).at[tree.slots].set(
+        return tree.genealogy, jnp.zeros(2 * count - 1, int).at[tree.slots].set(
             jnp.arange(2 * count - 1)
         )
     kinds, size = jnp.asarray(tree.kinds), 2 * count - 1

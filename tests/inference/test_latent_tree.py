@@ -29,10 +29,11 @@ def test_ratios_give_the_tree_back_and_their_jacobian_is_that_of_autodiff():
     )
     process = jaxbd.EpisodicBirthDeath([0.3, 3, 1], 0.1, 0.1, breaks=[1.2, 2], age=3, start="stem")
     ratios = Ratios(genealogy, bounds)
-    at, free = ratios.coordinates(process), np.flatnonzero(ratios.free)
-    placed, log_jacobian = ratios.place(at, process)
+    place = jax.jit(lambda x: ratios.place(x, process))
+    at, free = jax.jit(lambda: ratios.coordinates(process))(), np.flatnonzero(ratios.free)
+    placed, log_jacobian = place(at)
     np.testing.assert_allclose(placed.ages, genealogy.ages, atol=1e-12)
-    slopes = jax.jacfwd(lambda x: ratios.place(x, process)[0].ages)(at)[np.ix_(free, free)]
+    slopes = jax.jit(jax.jacfwd(lambda x: place(x)[0].ages))(at)[np.ix_(free, free)]
     # A sample's prior is uniform on its range, so the range's width drops out.
     expected = np.linalg.slogdet(slopes)[1] - np.log(3 * room[room > 0]).sum()
     assert float(log_jacobian) == pytest.approx(expected, abs=1e-10)
