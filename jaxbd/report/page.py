@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from base64 import b64encode
+from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -49,7 +50,8 @@ def write_report(result: Any, path: str | Path) -> None:
     write_atomically(path, build_report(result).files["report.html"])
 
 
-def build_report(result: Any) -> Report:
+def build_report(result: Any, more: Sequence[Section] = ()) -> Report:
+    """`more` follows the plot of the rates."""
     findings, figure = verdict(result), rates_figure(result)
     written: dict[str, bytes | str] = {
         "rates.csv": rates_table(result),
@@ -63,6 +65,7 @@ def build_report(result: Any) -> Report:
     sections = [
         Section("Findings", findings),
         Section("Rates through time", figure=figure, caption=caption),
+        *more,
     ]
     written |= pulled_files(result)
     sections += pulled_sections(result)
