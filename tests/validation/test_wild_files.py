@@ -6,6 +6,7 @@ The commands are stopped where they would begin to fit.
 import json
 import re
 import shlex
+import shutil
 import sys
 from collections import Counter
 
@@ -187,11 +188,17 @@ def command(monkeypatch, capsys, tmp_path):
     def stop(*_, **__):
         raise Fitting
 
-    for name in ("fit.run.sample_each", "fit.traits.run.sample", "fit.diversity.run.sample"):
-        monkeypatch.setattr(f"jaxbd.cli.{name}", stop)
+    for name in (
+        "run.sample_each",
+        "traits.run.sample",
+        "diversity.run.sample",
+        "sequences.run.sample",
+    ):
+        monkeypatch.setattr(f"jaxbd.cli.fit.{name}", stop)
     monkeypatch.setattr("jaxbd.cli.compare.run.compare", stop)
 
     def run(line):
+        shutil.rmtree(tmp_path / "out", ignore_errors=True)  # A stopped run leaves its checkpoint.
         out = [] if line.startswith("inspect") else ["--out", str(tmp_path / "out")]
         monkeypatch.setattr(sys, "argv", ["jaxbd", *shlex.split(line), *out])
         with pytest.raises((SystemExit, Fitting)) as end:
@@ -243,6 +250,12 @@ def test_inspect_and_fit_take_each_dated_tree_and_refuse_the_rest_in_one_line(ma
         assert shown["root_age"] == pytest.approx(last.get("root_height", 5)), name
         if shown["extant_tips"] == samples:
             assert command(f"compare {name} --index -1")[0] == "fitting", name
+
+
+def test_an_alignment(command):
+    status, _, said = command("fit --alignment hcv_egypt_alignment.nex --root-age 'uniform(1,999)'")
+    assert status == "fitting"
+    assert "63 sequences of 411 sites" in said
 
 
 def test_a_covariate(command):
