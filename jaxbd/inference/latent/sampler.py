@@ -123,7 +123,10 @@ def _call(program: Program, *args: Any) -> Any:
 
 def _advance(target: Target, chain: Chain, tuning: Tuning, pace: Pace) -> tuple[Chain, Chunk]:
     """The tree has moved since the chain's density was stored."""
-    value, grad = target.value_and_grad(chain.state.position, chain.state.events)
+    point, whole = (chain.state.position, chain.state.events), target.value_and_grad
+    # Traced again, so that what depends on the tree alone is computed once.
+    target = target._replace(value_and_grad=trace(lambda *at: whole(*at), *point))
+    value, grad = target.value_and_grad(*point)
     state = chain.state._replace(logdensity=value, logdensity_grad=grad)
     return collapsed_chunk(target, chain._replace(state=state), tuning, pace)
 
