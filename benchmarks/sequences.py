@@ -180,7 +180,8 @@ def larger(times: int) -> str:
         sampler._run(np.ones(5))
         each = (time.process_time() - began) / 5
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return f"{len(ages)} taxa: {each:.2f} s an iteration, {workers.compile_seconds:.0f} s of compiling, {peak:.1f} GB"
+    compiling = f"{workers.compile_seconds:.0f} s of compiling"
+    return f"{len(ages)} taxa: {each:.2f} s an iteration, {compiling}, {peak:.1f} GB"
 
 
 def main() -> None:

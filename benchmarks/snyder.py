@@ -72,7 +72,8 @@ def main(path):
         f"The filter: {later:.2f} CPU s for {found.size:,} cells; {first:.2f} s with compilation.\n"
     )
     print(
-        "| SciPy's inner integral | Cells timed | CPU s for the grid | Ratio | With compilation | Largest difference |"
+        "| SciPy's inner integral | Cells timed | CPU s for the grid | Ratio "
+        "| With compilation | Largest difference |"
     )
     print("|---" * 6 + "|")
     for name, closed_form, count in (("by quadrature", False, 100), ("in closed form", True, 1000)):
@@ -83,7 +84,8 @@ def main(path):
         whole = (time.process_time() - began) / count * found.size
         gap = np.abs(theirs - found[*cells.T]).max()
         print(
-            f"| {name} | {count} | {whole:.0f} | {whole / later:.0f} | {whole / first:.0f} | {gap:.0e} |"
+            f"| {name} | {count} | {whole:.0f} | {whole / later:.0f} "
+            f"| {whole / first:.0f} | {gap:.0e} |"
         )
 
 

@@ -43,7 +43,8 @@ def _partition(k: int, sequences: dict[str, str]) -> str:
   <rates><parameter id="exchangeabilities{k}" dimension="6" value="1" lower="0"/></rates>
 </gtrModel>
 <siteModel id="sites{k}"><substitutionModel>{_ref(f"gtr{k}", "gtrModel")}</substitutionModel>
-  <gammaShape gammaCategories="4"><parameter id="gamma_shape{k}" value="0.5" lower="0"/></gammaShape>
+  <gammaShape gammaCategories="4"><parameter id="gamma_shape{k}" value="0.5" lower="0"/>
+  </gammaShape>
 </siteModel>
 <treeDataLikelihood id="likelihood{k}" useAmbiguities="true">
   <partition>{_ref(f"patterns{k}", "patterns")}{_ref(f"sites{k}", "siteModel")}</partition>

@@ -220,7 +220,9 @@ def _batches(simulated: _Simulated) -> Iterator[tuple[np.ndarray, dict[str, Any]
         data = _take(simulated.data, rows)
         for name, tree in data.items():
             if isinstance(tree, Tree):
-                arrays = {part: cut(getattr(tree, part)) for part in ("ages", "parents", "kinds")}
+                arrays: Any = {
+                    part: cut(getattr(tree, part)) for part in ("ages", "parents", "kinds")
+                }
                 states = None if tree.states is None else tree.states[..., :length, :]
                 data[name] = replace(tree, **arrays, states=states)
         yield rows, data

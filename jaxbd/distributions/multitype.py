@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,9 @@ class MultitypeBirthDeath(Distribution):
     pytree_data_fields = _NUMBERS
     pytree_aux_fields = ("_options", "_dtype", "states", "tips", "capacity", "pieces")
 
+    sampling: Array
+    removal: Array
+
     def __init__(
         self,
         birth: ArrayLike,
@@ -98,8 +101,8 @@ class MultitypeBirthDeath(Distribution):
         for name, value in rates.items():
             setattr(self, name, arguments.by_epoch(name, value, phases))
         self.rho = arguments.by_phase("rho", arguments.checked("rho", rho), self.states)
-        self.root = arguments.root_weights(root, self.states)
-        self.age = None if age is None else arguments.checked("age", age)
+        self.root: Array = arguments.root_weights(root, self.states)
+        self.age = cast(Array, None if age is None else arguments.checked("age", age))
         self.tips, self.capacity, self.pieces = tips, capacity, pieces
 
         if breaks is not None:
@@ -221,8 +224,10 @@ class MultitypeBirthDeath(Distribution):
         xp = array_module(births, deaths, changes, switches)
         both = xp.kron(np.eye(classes, dtype=bool), changes)
         both += xp.kron(switches, np.eye(states, dtype=bool))
-        by_phase = (array_module(a).broadcast_to(a, shapes[0]).ravel() for a in (births, deaths))
-        return cls(*by_phase, both, states=[*range(states)] * classes, **options)
+        births, deaths = (
+            array_module(a).broadcast_to(a, shapes[0]).ravel() for a in (births, deaths)
+        )
+        return cls(births, deaths, both, states=[*range(states)] * classes, **options)
 
     @classmethod
     def from_matrices(

@@ -135,7 +135,7 @@ def _rows(
 
     def one(index: Array) -> tuple[Any, Array]:
         own = parameters
-        if parameters.age is not None:
+        if own.age is not None:
             own = own._replace(age=own.age[index % len(own.age)])
         own_key = jax.random.fold_in(key, index.astype(jnp.uint32))
         return tabulate(own, design), jax.random.bits(own_key, (2,), jnp.uint32)
@@ -146,6 +146,6 @@ def _rows(
         possible &= _can_grow(parameters)
     trees = draw(tables, seeds, possible & (index >= 0), design, capacity)
     states = trees.states
-    if shown != tuple(range(len(shown))):
+    if states is not None and shown != tuple(range(len(shown))):
         states = (states[..., None] & np.eye(max(shown) + 1, dtype=bool)[list(shown)]).any(-2)
     return replace(trees, ages=jnp.where(possible[:, None], trees.ages, jnp.nan), states=states)

@@ -103,7 +103,7 @@ class SequenceEvolution(Distribution):
         given = rate, exchangeabilities, frequencies, gamma_shape, invariant
         # A tree of no taxa stands in while the sampler looks for the alignments' names.
         per_node = np.shape(rate) if getattr(tree, "taxa", None) == () else tree.ages.shape
-        shapes = [(), per_node], [(6,)], [(4,)], [()], [()]
+        shapes: Any = [(), per_node], [(6,)], [(4,)], [()], [()]
         for name, value, allowed in zip(_RULES, given, shapes, strict=True):
             setattr(self, name, None if value is None else _checked(name, value, allowed))
         self.tree, self.categories, self.sites = tree, categories, sites

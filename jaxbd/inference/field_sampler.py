@@ -85,10 +85,8 @@ class FieldSampler:
     def keep(self, targets: Sequence[bool]) -> None:
         """Go on with these targets alone."""
         chosen = np.repeat(targets, self._per_target)
-        self._targets, self._chains, self._estimates, self._tunings = (
-            list(compress(each, chosen))
-            for each in (self._targets, self._chains, self._estimates, self._tunings)
-        )
+        for name in "_targets", "_chains", "_estimates", "_tunings":
+            setattr(self, name, list(compress(getattr(self, name), chosen)))
         self._promise = self._promise[chosen]
 
     def _run(self, gains: np.ndarray) -> list[Chunk]:

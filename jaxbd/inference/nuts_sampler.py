@@ -90,10 +90,8 @@ class NutsSampler:
     def keep(self, targets: Sequence[bool]) -> None:
         """Go on with these targets alone."""
         chosen = np.repeat(targets, len(self._targets) // len(targets))
-        self._targets, self._positions, self._seeds, self._tuned = (
-            list(compress(each, chosen))
-            for each in (self._targets, self._positions, self._seeds, self._tuned)
-        )
+        for name in "_targets", *self.changing:
+            setattr(self, name, list(compress(getattr(self, name), chosen)))
 
     def _calls(self) -> list[tuple[Any, ...]]:
         return list(zip(self._targets, self._positions, map(new_key, self._seeds), strict=True))

@@ -44,7 +44,7 @@ class Target(NamedTuple):
         return self.candidate.code.jaxpr.outvars[0].aval.size
 
     def given(self, values: tuple[Any, ...]) -> Target:
-        return Target(*(replace(program, given=values) for program in self[:3]), *self[3:])
+        return Target._make([*(replace(program, given=values) for program in self[:3]), *self[3:]])
 
     def logdensity(self, position: Array, events: Array) -> Array:
         @jax.custom_vjp

@@ -56,7 +56,7 @@ class Workers:
             # A batch that has shrunk is filled up again, which costs less than compiling.
             if not self._width / 4 < len(calls) <= self._width:
                 self._width = len(calls)
-            filled = [*calls, *calls[:1] * (self._width - len(calls))]
+            filled = [*calls, *[calls[0]] * (self._width - len(calls))]
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
             return unbatch(self._compile({function: stacked})[0](*stacked))[: len(calls)]
         (compiled,) = self._compile({function: calls[0]})

@@ -51,8 +51,9 @@ def sequences(
     age = evolution.age.draw("root_age" if settings.start == "crown" else "origin")
     tree = numpyro.sample("tree", PROCESSES[settings.model](settings, age), infer={"taxa": taxa})
     for each in evolution.calibrations:
-        options = {"age": age_density(each), "monophyletic": each.monophyletic}
-        clade(f"age_of_{each.name}".replace("/", "_"), tree, each.taxa, **options)
+        # A slash would start a group in the result's file.
+        name = f"age_of_{each.name}".replace("/", "_")
+        clade(name, tree, each.taxa, age=age_density(each), monophyletic=each.monophyletic)
     for number, alignment in enumerate(partitions.values(), 1):
         end = f"_{number}" * (len(partitions) > 1)
         rate = evolution.clock_rate.draw(f"clock_rate{end}")

@@ -47,7 +47,7 @@ def build_report(result: Any) -> page.Report:
     figure = _tree_figure(read, time, youngest)
     ess = attrs["tree_ess"]
     findings = [
-        f"The root is at {time.at(roots[1])}, and with 90% probability {time.between(*roots[::2])}. "
+        f"The root is at {time.at(roots[1])} (90% interval {time.between(*roots[::2])}). "
         + (
             f"The tree ESS is {ess:.0f}."
             if ess > 0
@@ -72,7 +72,7 @@ def build_report(result: Any) -> page.Report:
     typical = trees[np.argsort(logged["tree_length"].values.ravel())[len(trees) // 2]]
     shown = from_groups(parts | {"observed_data": xr.Dataset(tree_variables("tree", typical))})
     report = page.build_report(shown, sections)
-    files = {
+    files: dict[str, bytes | str] = {
         "posterior.trees": write_trees(trees, format="nexus"),
         "summary.tre": summary.mcc_tree(),
         "trace.log": _trace(logged),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -60,7 +61,7 @@ def _map_figure(summary: TreeSummary) -> Figure:
         figure = Figure(figsize=(WIDTH, 0.6 * WIDTH), layout="constrained")
         axes = figure.subplots()
         for at, points in enumerate(summary.tree_map()):
-            style = {"color": _COLOURS[at % len(_COLOURS)], "markersize": 4, "alpha": 0.6}
+            style: Any = {"color": _COLOURS[at % len(_COLOURS)], "markersize": 4, "alpha": 0.6}
             axes.plot(*points.T, ".", label=f"Chain {at + 1}", **style)
         axes.set(xlabel="First axis, in Robinson-Foulds distance", ylabel="Second axis")
         axes.set_aspect(1, adjustable="datalim")
@@ -110,7 +111,7 @@ def splits_table(summary: TreeSummary, least: float) -> str:
     # The braces keep a spreadsheet from running a name that starts like a formula.
     rows = (
         ["{" + ", ".join(taxa) + "}", len(taxa), *values, int(at in disputed)]
-        for at, values in zip(kept, np.column_stack(columns).tolist(), strict=True)
+        for at, values in zip(kept.tolist(), np.column_stack(columns).tolist(), strict=True)
         for taxa in [summary.split(at)]
     )
     return as_csv([[*header, "chains_disagree"], *rows])

@@ -54,7 +54,7 @@ def _by_node(
     spellings = Counter(map(key, states))
     loose = {key(name): state for name, state in states.items() if spellings[key(name)] == 1}
     possible, missing = {}, []
-    for node in np.flatnonzero(is_sample):
+    for node in np.flatnonzero(is_sample).tolist():
         name = names[node]
         if name in states or key(name) in loose:
             state = states[name] if name in states else loose[key(name)]

@@ -55,7 +55,7 @@ def trait_statistics(
         values["height_with_0"] = jnp.where(below[0, 1] > 0, ages[0], jnp.nan)
         values["branch_length_above_0"] = _mean(branches, has_branch & (below[:, 1] > 0))
     else:
-        known = sum(below[:, 1 + at] for at in range(count)).astype(ages.dtype)
+        known = jnp.asarray(sum(below[:, 1 + at] for at in range(count)), ages.dtype)
         values |= {f"proportion_{at}": below[0, 1 + at] / known[0] for at in range(count - 1)}
         for at in range(count):
             is_mixed = is_branching & (below[:, 1 + at] > 0)

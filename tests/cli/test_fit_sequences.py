@@ -15,12 +15,14 @@ TRUTH = "(((a_1:2,a_2:2):3,'$b$':5):5,((c:3,d:1):3,e:6):4);"
 FILES = {
     "ages": "taxon,age\nd,2\n",
     "ranges": "taxon,min_age,max_age\nd,1,3\nzebra,1,2\n",
-    "dates": "name,date\na_1,2020-01-01\na_2,2019-01-01\n$b$,2019-XX-XX\nc,2018-01-01\nd,2018-01-01\ne,2018-01-01\n",
+    "dates": "name,date\na_1,2020-01-01\na_2,2019-01-01\n$b$,2019-XX-XX\n"
+    "c,2018-01-01\nd,2018-01-01\ne,2018-01-01\n",
     "clades": "name,taxa,min_age,max_age\nthe a's,a_*,1,3\n",
     "crossing": "name,taxa\none,a_1 c\ntwo,c d\n",
     "inverted": "name,taxa,min_age,max_age\ninner,c d,5,\nouter,c d e,,4\n",
     "young": "name,taxa,max_age\ncd,c d,1\n",
     "old": "name,taxa,min_age\ncd,c d,50\n",
+    "unrooted": "((a_1:1,a_2:1):1,'$b$':1,((c:1,d:2):1,e:1):1);",
     "misspelt": "name,taxa\none,a_1 q\n",
     "column": "name,taxa,mean\none,c d,3\n",
 }
@@ -49,7 +51,7 @@ def test_a_fit_finds_the_tree_and_writes_logs_that_others_read(flags, tmp_path):
     length = {"chains": 2, "warmup": 100, "draws": 100}
     analysis.run(flags(ages="ages", calibrations="clades", **rates, **length), tmp_path)
     result = load(tmp_path / "result.nc")
-    for tree in sum(jaxbd.posterior_trees(result), []):
+    for tree in (tree for chain in jaxbd.posterior_trees(result) for tree in chain):
         ages = dict(zip(tree.names, tree.ages, strict=True))
         assert (ages["d"], ages["c"], ages["a_1"]) == (2, 0, 0)
     assert (
@@ -99,6 +101,7 @@ def test_a_star_stands_for_the_rest_of_a_name(flags):
         ({"root_age": "uniform(1,2)", "ages": "ages"}, "the sample 'd' may be 2 old"),
         ({"substitution": "gtr+x"}, "jc, hky or gtr"),
         ({"clock_spread": "1"}, "needs --clock lognormal"),
+        ({"topology": "unrooted"}, "is unrooted, or has a node with more"),
         ({"trees": 3}, "applies to a given tree"),
         ({"partitions": "charsets"}, "site 1 is in 0 charsets"),
         ({"calibrations": "misspelt"}, "line 2: No sample is named 'q'"),

@@ -15,7 +15,7 @@ from jaxbd.errors import InputError
 
 
 def command(files: list[Path] | None = None, **given: Any) -> None:
-    """Estimate rates through time from a dated tree or from sequences, and say whether they changed.
+    """Estimate rates through time from a dated tree or sequences, and say whether they changed.
 
     Writes result.nc and report.html, with tables and plots beside them.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -124,8 +125,8 @@ def next_generation(
     while found < wanted:
         if len(rounds) * size * len(models) >= max_proposals:
             return None
-        pairs = zip(models, streams, strict=True)
-        rounds.append([_try(model, *next(own), criterion, random, enlarge) for model, own in pairs])
+        attempt = partial(_try, criterion=criterion, random=random, enlarge=enlarge)
+        rounds.append([attempt(m, *next(own)) for m, own in zip(models, streams, strict=True)])
         found += sum(trials.accepted.sum() for trials in rounds[-1])
         report(min(particles, found * particles // wanted))
 

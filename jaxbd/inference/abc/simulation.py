@@ -87,7 +87,9 @@ class Simulation:
         outer = value.ndim - self._own_axes
         if isinstance(value, Tree):
             scalars = ("origin", "tolerance", "overflow")
-            full = {name: np.broadcast_to(getattr(value, name), value.shape) for name in scalars}
+            full: Any = {
+                name: np.broadcast_to(getattr(value, name), value.shape) for name in scalars
+            }
             value = replace(value, names=None, notes=(), **full)
         return jax.tree.map(lambda a: np.reshape(a, (-1, *np.shape(a)[outer:])), value)
 

@@ -39,7 +39,7 @@ def with_nodes(
     return posterior.drop_vars(names).assign(own).assign_attrs(latent_tree=site)
 
 
-def as_batch(sites: Mapping[str, Any], site: str) -> tuple[Tree, np.ndarray]:
+def as_batch(sites: Mapping[Any, Any], site: str) -> tuple[Tree, np.ndarray]:
     """The trees by chain and draw, and the sample at each node."""
     ages, parents, kinds, rows, origin = (
         np.asarray(sites[f"{site}_{part}"]) for part in (*PER_NODE, "origin")

@@ -184,7 +184,7 @@ class Joint:
 
     def _describe(self, sites: Sites, name: str) -> None:
         process, self.site = base_distribution(sites[name]["fn"]), name
-        breaks = getattr(process, "breaks", None)
+        breaks = getattr(process, "breaks", ())
         if (self.layout.fields or self.layout.events) and is_traced(breaks) and np.size(breaks):
             raise InputError(
                 "The epochs would stretch with the age of the latent tree. Give breaks=, as fixed "

@@ -185,7 +185,8 @@ def _starting_trees(
     for _ in range(chains):
         ages = []
         for turn in range(START_TRIES):
-            genealogy = topology() if turn % 20 == 0 else genealogy  # noqa: F821
+            if turn % 20 == 0:
+                genealogy = topology()
             ((tree, ordered, holds, age),) = workers.map(
                 _call, [(program, *arguments(genealogy, turn))]
             )
@@ -205,8 +206,8 @@ def _no_start(joint: Joint, holds: list[bool], ages: np.ndarray) -> str:
     age, what = max(needs)
     if ages.max() <= age:
         return (
-            f"The process must start before {what}, at {age:g}, but the oldest of {len(ages)} draws "
-            f"of its age was {ages.max():g}. Give the root or the origin an older prior."
+            f"The process must start before {what}, at {age:g}, but the oldest of {len(ages)} "
+            f"draws of its age was {ages.max():g}. Give the root or the origin an older prior."
         )
     broken = [repr(c.name) for c, held in zip(joint.constraints, holds, strict=True) if not held]
     return (

@@ -23,7 +23,8 @@ def distances(taxa: Taxa, alignments: Iterable[Alignment]) -> np.ndarray:
             states = np.asarray(alignment.states)
             bases = [(states == base).astype(np.float32) for base in (1, 2, 4, 8)]
             rows = [place[name] for name in alignment.names]
-            both = sum(bases) @ sum(bases).T
+            known = np.sum(bases, 0)
+            both = known @ known.T
             shared[np.ix_(rows, rows)] += both
             differing[np.ix_(rows, rows)] += both - sum(each @ each.T for each in bases)
     return differing / np.where(shared > 0, shared, np.nan)
@@ -51,8 +52,8 @@ def check_constraints(taxa: Taxa, constraints: Sequence[Constraint]) -> None:
             ):
                 raise InputError(
                     f"The clades {one.name!r} and {other.name!r} share "
-                    f"{taxa.names[both.argmax()]!r}, but neither contains the other, so they cannot "
-                    "both be monophyletic. Correct one."
+                    f"{taxa.names[both.argmax()]!r}, but neither contains the other, so they "
+                    "cannot both be monophyletic. Correct one."
                 )
             is_inside = not only.any() or (one.monophyletic and (other.members > both).any())
             if is_inside and one.youngest >= other.oldest:
@@ -122,8 +123,8 @@ def _fixed_topology(taxa: Taxa, constraints: Sequence[Constraint]) -> Genealogy:
     for each in constraints:
         if each.monophyletic and not common_ancestors(found, each.members[None])[1][0]:
             raise InputError(
-                f"The clade {each.name!r} is not monophyletic in the fixed topology. Correct it, or "
-                "let it be other than monophyletic."
+                f"The clade {each.name!r} is not monophyletic in the fixed topology. Correct it, "
+                "or let it be other than monophyletic."
             )
     return Genealogy(*map(np.asarray, found))
 

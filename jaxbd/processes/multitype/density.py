@@ -157,6 +157,7 @@ def _factors(
         others = present
     else:
         # Without a sampling event at the present, a tip there is a serial sample.
+        assert rates.sampling is not None and rates.removal is not None
         at_present = is_kind(int(Kind.EXTANT)) | (ages <= tree.tolerance)[..., None]
         tips = rates.sampling * (1 - (1 - rates.removal) * sampled).clip(0)
         tips = jnp.where(at_present & jnp.any(present > 0), present, tips)

@@ -80,8 +80,9 @@ def tabulate(parameters: Parameters, design: Design) -> Tables:
     changes = rates.transition[:, ~np.eye(phases, dtype=bool)].reshape(epochs, phases, phases - 1)
     columns = [births, changes, rates.death[..., None]]
     if design.samples_the_past:
+        assert rates.sampling is not None and rates.removal is not None
         columns += [(rates.sampling * p)[..., None] for p in (rates.removal, 1 - rates.removal)]
-    starts = parameters.root
+    starts: Array = parameters.root
     if design.lineages == 2:
         starts = starts[:, None] * births[first_epoch]
         starts = starts.sum(0) if design.children_differ else starts[:, 0]

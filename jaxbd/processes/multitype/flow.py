@@ -110,7 +110,7 @@ def solve(rates: Rates, breaks: Array, rho: Array, horizon: Array, pieces: int) 
 
     present = jnp.zeros((), dtype), rho, jnp.int32(0)
     (reached, *_), (edges, *parts) = lax.scan(next_piece, present, length=pieces)
-    return Flow(jnp.pad(edges, (1, 0)), *parts, complete=~(reached < horizon))
+    return Flow._make([jnp.pad(edges, (1, 0)), *parts, ~(reached < horizon)])
 
 
 def _pace(rates: Rates, sampled: Array) -> Array:

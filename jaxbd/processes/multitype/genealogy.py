@@ -93,6 +93,7 @@ def trace_back(
             is_last = is_sample & (now.root == nodes) & (total(tables.rho) == 0)
             age = now.age + jnp.where(happens & (rate > 0) & ~is_last, wait, 0)
         else:
+            assert history.ages is not None
             age = jnp.where(happens, history.ages[step], now.age)
 
         # Take out the lineages that the event left; the last of their phase fills each gap.

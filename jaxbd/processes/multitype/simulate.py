@@ -58,7 +58,8 @@ def _in_blocks(args: tuple, design: Design, capacity: int) -> Tree:
         part = jnp.pad(part, [(0, blocks * lanes - count)] + [(0, 0)] * (part.ndim - 1))
         return jnp.moveaxis(part.reshape(blocks, lanes, *part.shape[1:]), 1, -1)
 
-    trees = lax.map(lambda own: _block(*own, design, capacity), jax.tree.map(by_block, args))
+    blocked = jax.tree.map(by_block, args)
+    trees = lax.map(lambda own: _block(*own, design, capacity), blocked)  # type: ignore[call-arg]
     return jax.tree.map(lambda a: a.reshape(blocks * lanes, *a.shape[2:])[:count], trees)
 
 

@@ -42,8 +42,14 @@ def read_samples(flags: Flags) -> Samples:
     ages, present = _ages(flags, names, notes)
     topology = None
     if flags.topology:
-        options = flags.given("index", "ancestors") | {"allow": ["undated", *(flags.allow or ())]}
-        topology = read_tree(flags.topology, extant=False, **options)
+        options, allow = flags.given("index", "ancestors"), ["undated", *(flags.allow or ())]
+        topology = read_tree(flags.topology, extant=False, allow=allow, **options)
+        inner = (topology.kinds == Kind.BRANCHING) & (topology.parents >= 0)
+        if np.any(inner & (topology.ages == topology.ages[topology.parents])):
+            raise InputError(
+                f"{flags.topology} is unrooted, or has a node with more than two children. Root "
+                "and resolve it, or list its clades in --calibrations."
+            )
     else:
         flags.refuse("needs --topology.", "index", "ancestors", "allow")
     return Samples(partitions, Taxa(ages, topology=topology), present, notes)
@@ -53,7 +59,7 @@ def _partitions(flags: Flags, notes: list[str]) -> dict[str, Alignment]:
     paths, split = flags.alignment or [], flags.choice("partitions", "charsets", "codons")
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("--alignment names one file twice, which would count its data twice.")
-    found = {}
+    found: dict[str, Alignment] = {}
     for path in paths:
         whole = read_alignment(path)
         if split == "codons":
@@ -64,8 +70,8 @@ def _partitions(flags: Flags, notes: list[str]) -> dict[str, Alignment]:
             )
             if (wrong := np.flatnonzero(uses != 1)).size:
                 raise InputError(
-                    f"{path}: site {wrong[0] + 1} is in {uses[wrong[0]]} charsets. For --partitions "
-                    "charsets, put each site in exactly one."
+                    f"{path}: site {wrong[0] + 1} is in {uses[wrong[0]]} charsets. For "
+                    "--partitions charsets, put each site in exactly one."
                 )
             found |= {f"{path}, {name}": whole[sites] for name, sites in whole.charsets}
         else:

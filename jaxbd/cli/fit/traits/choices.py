@@ -88,7 +88,7 @@ def make_settings(flags: Flags, tree: Tree, method: str, notes: list[str]) -> Tr
 def _check_for_abc(tree: Tree, root: Any) -> None:
     if root == "fitzjohn":
         raise InputError("No tree can be simulated from --root fitzjohn. Give a state, or equal.")
-    if unsure := np.sum((np.sum(tree.states, 1) != 1) & (tree.kinds != Kind.BRANCHING)):
+    if unsure := np.sum((np.asarray(tree.states).sum(1) != 1) & (tree.kinds != Kind.BRANCHING)):
         raise InputError(
             f"{unsure} tips have no single known state, but every simulated tip has, so ABC would "
             "be biased. Prune them and lower --rho, or use --method mcmc or ml."

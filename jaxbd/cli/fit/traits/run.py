@@ -92,7 +92,10 @@ def _noting(
 
 
 def _posterior(flags: Flags, tree: Tree, settings: TraitSettings, method: str) -> Any:
-    options = flags.given(*BY_METHOD[method]) | {"seed": flags.seed, "progress": not flags.quiet}
+    options: Any = flags.given(*BY_METHOD[method]) | {
+        "seed": flags.seed,
+        "progress": not flags.quiet,
+    }
     if method == "mcmc":
         return sample(traits, tree, settings, **options)
     reducible = settings.changes == ((0, 1),) and settings.root == 0
@@ -147,7 +150,7 @@ def _compare(
             maxima[name] = fitted
             continue
         tell(flags, [f"Maximising the likelihood: {name}."])
-        options = {"seed": flags.seed, "starts": STARTS, "level": None}
+        options: Any = {"seed": flags.seed, "starts": STARTS, "level": None}
         maxima[name] = _noting(
             doubts,
             f"In the model '{name}': ",
