@@ -6,6 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -110,7 +111,17 @@ def _parsers(item: Any) -> Sequence[Any]:
         )
     lengths = np.append(np.nan, item.ages[item.parents[1:]] - item.ages[1:])
     labels = np.where(item.kinds == Kind.BRANCHING, "", np.array(item.names, object)).tolist()
-    return [lambda: RawTree(np.asarray(item.parents), lengths, labels)]
+    return [partial(_in_preorder, np.asarray(item.parents), lengths, labels)]
+
+
+def _in_preorder(parents: np.ndarray, lengths: np.ndarray, labels: list[str]) -> RawTree:
+    """A `Tree` only promises that parents come first."""
+    children: list[list[int]] = [[] for _ in parents]
+    for node, parent in enumerate(parents.tolist()):
+        if parent >= 0:
+            children[parent].append(node)
+    described = list(zip(labels, [None, *lengths[1:].tolist()], strict=True))
+    return RawTree.from_nested(0, children.__getitem__, described.__getitem__)[0]
 
 
 def _is_rooted(firsts: list[RawTree], names: list[str], rooted: bool | None) -> bool:

@@ -125,3 +125,11 @@ def test_damage_before_the_last_line_is_an_error(path):
     path.write_text(LOGS["MrBayes"].replace("gen.20 = [&U]", "gen.20 = [&U"))
     with pytest.raises(InputError, match="never closed"):
         jaxbd.tree_ess(path)
+
+
+def test_trees_in_any_order_of_nodes_have_the_same_clades():
+    ages, parents, kinds = np.array(
+        [[3, 2, 1, 0, 0, 0, 0], [-1, 0, 0, 1, 1, 2, 2], [1, 1, 1, 2, 2, 2, 2]]
+    )
+    by_level = jaxbd.Tree(ages * 1.0, parents, kinds, 3.0, names=("", "", "", "a", "b", "c", "d"))
+    assert sorted(jaxbd.summarize_trees([by_level] * 20).splits) == [("a", "b"), ("c", "d")]

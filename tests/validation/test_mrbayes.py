@@ -1,4 +1,8 @@
-"""Clade probabilities and node ages beside MrBayes's, if `mb` is on the path."""
+"""Clade probabilities and node ages beside MrBayes's, if `mb` is on the path.
+
+Every species is sampled: MrBayes takes a sampling fraction to fix the clade's size, which gives the
+root another prior than ours.
+"""
 
 import shutil
 import subprocess
@@ -22,7 +26,7 @@ begin data; dimensions ntax=8 nchar=150; format datatype=dna; matrix
 begin mrbayes;
 set autoclose=yes nowarn=yes seed=1 swapseed=1;
 lset nst=2 rates=gamma;
-prset brlenspr=clock:birthdeath speciationpr=fixed(0.3) extinctionpr=fixed(0.4) sampleprob=0.5
+prset brlenspr=clock:birthdeath speciationpr=fixed(0.3) extinctionpr=fixed(0.4) sampleprob=1
   treeagepr=uniform(3,12) nodeagepr=calibrated clockratepr=fixed({rate}) shapepr=exponential(1);
 mcmc ngen=1000000 samplefreq=100 nruns=2 nchains=1 printfreq=1000000;
 end;
@@ -31,7 +35,7 @@ end;
 
 def model(dna):
     age = numpyro.sample("age", dist.Uniform(3.0, 12.0))
-    tree = numpyro.sample("tree", jaxbd.EpisodicBirthDeath(0.5, 0.2, rho=0.5, age=age))
+    tree = numpyro.sample("tree", jaxbd.EpisodicBirthDeath(0.5, 0.2, age=age))
     share = numpyro.sample("share", dist.Uniform())
     process = jaxbd.SequenceEvolution(
         tree,

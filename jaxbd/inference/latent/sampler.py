@@ -28,7 +28,8 @@ from jaxbd.trees.tree import Array
 ACCEPTANCE = 0.75
 LEAPFROGS = 12, 60
 """On average, for the whole posterior and for the ridge."""
-REGRAFTS_PER_SAMPLE = 1.0
+REGRAFTS_PER_SAMPLE = 2
+"""With one, the topology is by far the slowest part."""
 START_TRIES, START_DRAWS = 200, 5
 _RETUNE_EVERY = 10
 
