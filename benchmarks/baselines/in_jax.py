@@ -22,13 +22,13 @@ ITERATIONS = 4000
 NUTS_WARM_UP, NUTS_CHUNK = 500, 50
 
 
-def _until_converged(attempt: Callable[[int], Run], limit: float) -> Run:
+def _until_converged(attempt: Callable[[int], Run], limit: float, draws: int = ITERATIONS) -> Run:
     """A run of the usual length or, if that falls short, one longer run within the limit."""
-    first = attempt(ITERATIONS)
+    first = attempt(draws)
     growth = min(limit / first.seconds, 4 if first.rhat < 1.03 else np.inf)
     if first.converged or growth < 1.5:
         return first
-    return attempt(500 * int(growth * ITERATIONS / 500))._replace(setup=first.setup)
+    return attempt(500 * int(growth * draws / 500))._replace(setup=first.setup)
 
 
 def _rates(case: Case, sites: Any) -> np.ndarray:
@@ -45,7 +45,8 @@ def ours(case: Case, limit: float, kernel: str = "collapsed") -> Run:
         seconds = attrs["cpu_seconds"] - attrs["diagnostic_seconds"]
         return summarize(rates, seconds, attrs["compile_seconds"])
 
-    return _until_converged(attempt, limit)
+    # A draw of the slice kernel is ten sweeps.
+    return _until_converged(attempt, limit, 1000 if kernel == "slice" else ITERATIONS)
 
 
 def prototype(case: Case, limit: float) -> Run:

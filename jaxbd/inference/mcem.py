@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import logsumexp, ndtri, softmax
 
 from jaxbd.distributions import arguments
@@ -29,6 +30,7 @@ from jaxbd.trees.tree import Array, Tree
 PILOT_SIZE, PILOT_ITERATIONS, PILOT_POINTS, PILOT_REPEATS = 100, 20, 10, 10
 CHEBYSHEV = 4.5
 """The L of the stopping rule: noise stays within L standard deviations 95% of the time."""
+LEVEL_SLOPE = 0.01
 MOST_ITERATIONS, MOST_CLOSINGS = 200, 12
 SURE_ERRORS = 0.1
 """The last sample grows if the standard errors are less sure than this."""
@@ -278,9 +280,25 @@ class _Search:
             self.path.append(self._climb(likelihood, nearby if usable else anchor, 1e-7))
             if effective_size(sample.weigh(self.chart.position(self.path[-1]))[0]) > 0.7 * worth:
                 if size == last_size:
+                    self.path[-1] = self._along_kink(likelihood, self.path[-1])
                     return sample, True
                 size = last_size
         return sample, False
+
+    def _along_kink(self, objective: Callable[..., Any], point: np.ndarray) -> np.ndarray:
+        """A rate that is cut off at zero can put the maximum on a sharp ridge, where L-BFGS stops
+        with a slope left. A simplex can follow that ridge."""
+        slope = self.chart.slopes(point[None], objective(self.chart.position(point))[1])
+        if np.abs(slope).max() < LEVEL_SLOPE:
+            return point
+        corners = np.vstack([point, point + 0.01 * np.eye(len(point))])
+        options = {"initial_simplex": corners, "xatol": 2e-4, "fatol": 1e-5, "maxfev": 300}
+        return minimize(
+            lambda at: -objective(self.chart.position(at))[0],
+            point,
+            method="Nelder-Mead",
+            options=options,
+        ).x
 
     def _inside(self, point: np.ndarray) -> np.ndarray:
         """Only an estimate that has all but reached a boundary is moved."""
