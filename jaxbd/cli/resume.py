@@ -18,6 +18,7 @@ from jaxbd.formats.atomic import write_atomically
 RESUME_HELP = "Go on with the same command's unfinished run in DIR."
 _UNRELATED = ("out", "overwrite", "resume", "quiet")
 _LIBRARIES = ("jaxbd", "jax", "jaxlib", "numpyro", "blackjax", "optax", "arviz", "numpy", "scipy")
+_MANIFEST_VERSION = 1
 _STREAM = "unknown: the input was a stream"
 
 
@@ -32,12 +33,10 @@ def digest(path: Path) -> str:
 def long_run(folder: Path, files: Iterable[str], given: Mapping[str, Any]) -> Iterator[None]:
     """`given` is every flag, with paths for the input files. The checkpoint goes once all is
     written."""
-    from jaxbd.formats.checkpoint import FORMAT_VERSION, keeping
-
     place = folder / ".checkpoint"
     manifest, resume, overwrite = place / "run.json", given["resume"], given["overwrite"]
     record = {
-        "format": FORMAT_VERSION,
+        "format": _MANIFEST_VERSION,
         "flags": {
             name: _identity(value) for name, value in given.items() if name not in _UNRELATED
         },
@@ -55,6 +54,9 @@ def long_run(folder: Path, files: Iterable[str], given: Mapping[str, Any]) -> It
     elif resume and any((folder / name).exists() for name in files):
         raise InputError(f"The run in {folder} has finished. To repeat it, pass --overwrite.")
     with claim_folder(folder, files, overwrite=overwrite or resume):
+        # Only now, so that a bad folder is answered without loading NumPy.
+        from jaxbd.formats.checkpoint import keeping
+
         if not (resume and is_unfinished):
             shutil.rmtree(place, ignore_errors=True)
             place.mkdir()

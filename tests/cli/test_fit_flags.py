@@ -229,7 +229,7 @@ def test_the_recorded_command_gives_the_same_flags(plan):
         ("extant --death 0 --prior death=gmrf", "fixes the rate"),
         ("extant --death 0 --birth 1", "Every rate is fixed"),
         ("extant --birth 0", "impossible"),
-        ("extant --death normal(0,1)", "--death: .* is not a prior"),
+        ("extant --death cauchy(0,1)", "--death: .* is not a prior"),
         ("extant --sampling 0.1", "with fossils"),
         ("extant --removal 0", "with fossils"),
         ("extant --burst-size beta(1,1)", "needs --bursts"),

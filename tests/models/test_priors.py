@@ -32,7 +32,7 @@ def test_parameters_mean_what_the_manual_says(text, law):
         "-1",
         "nan",
         "1,2",
-        "normal(0,1)",
+        "cauchy(0,1)",
         "gamma(1)",
         "gamma(0,1)",
         "uniform(2,1)",
