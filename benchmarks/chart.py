@@ -42,7 +42,7 @@ def _table(cells: dict[str, dict], runs: dict[str, dict], z: dict[tuple, float])
     ]
     ratios: dict[str, list[float]] = {}
     for name, row in cells.items():
-        for who in reversed(row):
+        for who in row:
             start = f"| {name if who == 'jaxbd' else ''} | {who} |"
             if (run := runs[name].get(who)) is None:
                 lines.append(f"{start} not run: {row[who]} |{' |' * 5}")
@@ -66,8 +66,8 @@ def _table(cells: dict[str, dict], runs: dict[str, dict], z: dict[tuple, float])
 def _plot(runs: dict[str, dict]) -> Figure:
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     axes = figure.subplots()
-    samplers = reversed(dict.fromkeys(who for row in runs.values() for who in row))
-    for number, who in enumerate(sorted(samplers, key=lambda who: who != "jaxbd")):
+    samplers = dict.fromkeys(who for row in runs.values() for who in row)
+    for number, who in enumerate(samplers):
         style = {"color": f"C{number}", "marker": "oDs^vP"[number], "linestyle": ""}
         axes.plot([], [], label=who, **style)
         for place, row in enumerate(runs.values()):

@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.cases import NAMES, case
 from benchmarks.measure import NotRun, Run
 
-SAMPLERS = ("RevBayes", "BEAST X", "prototype", "NUTS", "slice", "jaxbd")
+SAMPLERS = ("jaxbd", "RevBayes", "BEAST X", "prototype", "slice", "NUTS")
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
