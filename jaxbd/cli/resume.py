@@ -11,13 +11,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from jaxbd import __version__
 from jaxbd.cli.folder import claim_folder
 from jaxbd.errors import InputError
 from jaxbd.formats.atomic import write_atomically
+from jaxbd.formats.text import MAX_BYTES
 
 RESUME_HELP = "Go on with the same command's unfinished run in DIR."
 _UNRELATED = ("out", "overwrite", "resume", "quiet")
-_LIBRARIES = ("jaxbd", "jax", "jaxlib", "numpyro", "blackjax", "optax", "arviz", "numpy", "scipy")
+_LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "optax", "arviz", "numpy", "scipy")
 _MANIFEST_VERSION = 1
 _STREAM = "unknown: the input was a stream"
 
@@ -25,6 +27,8 @@ _STREAM = "unknown: the input was a stream"
 def digest(path: Path) -> str:
     if not path.is_file():
         return _STREAM
+    if path.stat().st_size > MAX_BYTES:
+        return "unknown: the input is too large to be read"
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -40,14 +44,14 @@ def long_run(folder: Path, files: Iterable[str], given: Mapping[str, Any]) -> It
         "flags": {
             name: _identity(value) for name, value in given.items() if name not in _UNRELATED
         },
-        "versions": {name: version(name) for name in _LIBRARIES},
+        "versions": {"jaxbd": __version__} | {name: version(name) for name in _LIBRARIES},
     }
     is_unfinished = manifest.is_file()
     if resume and overwrite:
         raise InputError("--resume goes on with a run, and --overwrite starts anew. Give one.")
     if resume and is_unfinished:
         _check_same(manifest, json.loads(json.dumps(record)))
-    elif is_unfinished and not overwrite:
+    elif any(place.glob("*.npz")) and not overwrite:
         raise InputError(
             f"{folder} holds an unfinished run. Pass --resume to go on with it, or --overwrite."
         )

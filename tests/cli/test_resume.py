@@ -129,6 +129,13 @@ def test_other_data_or_settings_are_refused_and_nothing_is_lost(run, tmp_path):
         assert checkpoint.stage(lambda: 8) == 7
 
 
+def test_a_run_that_stored_nothing_can_simply_be_repeated(run):
+    with pytest.raises(KeyboardInterrupt), run():
+        raise KeyboardInterrupt
+    with run(seed=1):
+        assert checkpoint.stage(lambda: 8) == 8
+
+
 @pytest.mark.parametrize("outline", [[2, None], [1, ["os:PathLike", None]], [1, ["array", "x"]]])
 def test_a_stage_from_elsewhere_is_refused(outline, tmp_path):
     np.savez(tmp_path / "a-0.npz", outline=np.frombuffer(json.dumps(outline).encode(), np.uint8))
