@@ -1,4 +1,4 @@
-"""`make validate` has the sharper checks of the sampler of trees."""
+"""`make validate` compares the sampler of trees with exact posteriors, which takes minutes."""
 
 import jax
 import numpy as np
@@ -11,12 +11,7 @@ from jaxbd import InputError
 from jaxbd.inference.latent.joint import Joint
 from jaxbd.inference.latent.ratios import Bounds, Ratios
 from jaxbd.trees.genealogy import from_tree
-from tests.latent_trees import DNA, Case
-
-
-def test_the_posterior_is_that_of_simulated_trees_weighted_by_their_likelihood():
-    scores = Case(fossils=2, sequences=True, options={"start": "stem"}).z_scores(300_000, 800)
-    assert np.abs(list(scores.values())).max() < 3.7, scores
+from tests.latent_trees import DNA
 
 
 def test_ratios_give_the_tree_back_and_their_jacobian_is_that_of_autodiff():
