@@ -153,7 +153,7 @@ def test_nesting_has_no_limit(syntax):
         ('{"tree": {"name": "A", "node_attrs": {"div": 0}}}', "num_date for 'A'"),
         ("[&jaxbd=2](A:1,B:1);", "newer jaxbd"),
         (b"\x89PNG\0\0", "binary"),
-        (gzip.compress(NEWICK.encode())[:-9], "damaged"),
+        (gzip.compress(NEWICK.encode(), mtime=0)[:-9], "damaged"),
     ],
 )
 def test_what_is_not_a_dated_tree_is_refused_by_name(content, message, saved):
