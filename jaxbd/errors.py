@@ -7,3 +7,13 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """The chains stopped before they met the convergence criteria."""
+
+
+class LostProcess(OSError):
+    """A run over several hosts cannot go on."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "A process of the cluster has stopped; its own log says why. Start the job again, "
+            "with --resume if it is a command."
+        )

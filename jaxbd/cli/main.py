@@ -15,7 +15,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from jaxbd import __version__
-from jaxbd.cli import commands
+from jaxbd.cli import cluster, commands
 from jaxbd.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -74,6 +74,7 @@ def _fail(error: Exception) -> NoReturn:
         status = 70
         message = f"Internal error ({fault}). Please report it; JAXBD_TRACEBACK=1 shows where."
     _tell(message)
+    cluster.leave_at_once(status)
     sys.exit(status)
 
 

@@ -6,19 +6,23 @@ import hashlib
 import json
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from importlib.metadata import version
+from io import StringIO
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from jaxbd import __version__
+from jaxbd.cli import cluster
 from jaxbd.cli.folder import claim_folder
 from jaxbd.errors import InputError
 from jaxbd.formats.atomic import write_atomically
 from jaxbd.formats.text import MAX_BYTES
 
 RESUME_HELP = "Go on with the same command's unfinished run in DIR."
-_UNRELATED = ("out", "overwrite", "resume", "quiet")
+_UNRELATED = ("out", "overwrite", "resume", "quiet", "devices")
+_PLACE = ".checkpoint"
 _LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "optax", "arviz", "numpy", "scipy")
 _MANIFEST_VERSION = 1
 _STREAM = "unknown: the input was a stream"
@@ -34,10 +38,27 @@ def digest(path: Path) -> str:
 
 
 @contextmanager
-def long_run(folder: Path, files: Iterable[str], given: Mapping[str, Any]) -> Iterator[None]:
-    """`given` is every flag, with paths for the input files. The checkpoint goes once all is
-    written."""
-    place = folder / ".checkpoint"
+def long_run(folder: Path, files: Iterable[str], given: Mapping[str, Any]) -> Iterator[Path]:
+    """Gives the folder to write to. `given` is every flag, with paths for the input files."""
+    in_cluster = given.get("devices") == "cluster"
+    if not in_cluster or cluster.join():
+        with _checkpointed(folder, files, given):
+            if in_cluster:
+                cluster.copy_from_first(folder / _PLACE)
+            yield folder
+        return
+    # The others resume a copy of the first one's run, which also checks that their input is its.
+    with TemporaryDirectory() as name, redirect_stdout(unread := StringIO()):
+        cluster.copy_from_first(Path(name) / _PLACE)
+        own = {**given, "resume": True, "overwrite": False}
+        with _checkpointed(Path(name), files, own), redirect_stderr(unread):
+            yield Path(name)
+
+
+@contextmanager
+def _checkpointed(folder: Path, files: Iterable[str], given: Mapping[str, Any]) -> Iterator[None]:
+    """The checkpoint goes once all is written."""
+    place = folder / _PLACE
     manifest, resume, overwrite = place / "run.json", given["resume"], given["overwrite"]
     record = {
         "format": _MANIFEST_VERSION,

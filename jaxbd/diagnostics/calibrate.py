@@ -21,6 +21,7 @@ from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.formats.checkpoint import stage
 from jaxbd.inference.convergence import INNER_ROLES, scalars
+from jaxbd.inference.devices import Devices, computing_in
 from jaxbd.inference.layout import Layout, is_latent
 from jaxbd.inference.many import BatchFitter
 from jaxbd.inference.sample import check_counts, progress_bar
@@ -43,6 +44,8 @@ def calibrate(
     draws: int = 49,
     max_draws: int = 5000,
     max_nodes: int = 1024,
+    devices: Devices = None,
+    precision: str | None = None,
     progress: bool = True,
 ) -> Calibration:
     """Draw parameters from the prior and data from them, fit each data set, and rank the truth
@@ -59,14 +62,17 @@ def calibrate(
         draws: Nearly independent posterior draws to rank the truth among.
         max_draws: The most iterations that a chain may take to give them.
         max_nodes: Larger trees are counted and replaced by new replicates.
+        devices: Spread the fits over this many of the machine's devices, over "all" of them,
+            or over the "cluster" that `jax.distributed` has joined. The default is one device.
+        precision: "float64" or "float32". The default is float64, except on a TPU.
         progress: Show a progress bar on a terminal or in a notebook.
     """
     check_counts(0, seed=seed)
     check_counts(10, replicates=replicates, draws=draws, max_draws=max_draws, max_nodes=max_nodes)
     random = np.random.default_rng(seed)
     with (
-        jax.enable_x64(True),
-        Workers(vectorized=True) as workers,
+        Workers(vectorized=True, devices=devices) as workers,
+        computing_in(precision),
         progress_bar(progress) as report,
     ):
         report("simulating", 0, replicates)

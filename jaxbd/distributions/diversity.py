@@ -22,6 +22,7 @@ from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.processes.diversity.rates import ACTS_ON, DEPENDENCES, CapacityRates, Rates
 from jaxbd.processes.diversity.simulate import draw
+from jaxbd.processes.parallel import on_accelerator
 from jaxbd.processes.program import Program, trace
 from jaxbd.trees.tree import Array, Tree, is_traced
 
@@ -253,6 +254,6 @@ def _draw(
 ) -> Tree:
     one = partial(draw, lineages=lineages, conditioned=conditioned, nodes=nodes)
     # A vectorised loop runs as long as its largest tree, which only an accelerator makes up for.
-    each = sequential_vmap(one) if jax.default_backend() == "cpu" else one
+    each = one if on_accelerator() else sequential_vmap(one)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(flat[1]), dtype=jnp.uint32))
     return jax.vmap(each, (0, 0, 0, 0, None))(keys, *flat, missing)

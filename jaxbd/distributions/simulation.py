@@ -19,6 +19,7 @@ from jaxbd.distributions import arguments
 from jaxbd.errors import InputError
 from jaxbd.processes.episodic.parameters import Parameters
 from jaxbd.processes.episodic.simulate import Design, Tables, draw, prepare
+from jaxbd.processes.parallel import on_accelerator
 from jaxbd.trees.tree import Array, Tree, array_module, is_traced
 
 TRACED_CAPACITY = 4096
@@ -250,5 +251,5 @@ def _draw(tables: Tables, key: Array, index: Array, design: Design, capacity: in
         return draw(own, own_key, index >= 0, design=design, capacity=capacity)
 
     # A vectorised loop runs as long as its largest tree, which only an accelerator makes up for.
-    each = sequential_vmap(one) if jax.default_backend() == "cpu" else one
+    each = one if on_accelerator() else sequential_vmap(one)
     return jax.vmap(each, (None, None, 0))(tables, key, index)

@@ -28,9 +28,15 @@ from jaxbd.inference.workers import Workers
 
 MOST_DENSE_OTHERS = 200
 """Beyond so many parameters outside the fields, they get a diagonal metric and no Hessian."""
-DIFFERENCE_STEP = 1e-6
+DIFFERENCE_STEPS = {"float64": 1e-6, "float32": 2e-3}
 MOST_EVENT_WEIGHT = 0.3
 """Among the places at which an event is proposed: of a promising one, and of all others."""
+LEARNING_SHARE = 0.85
+"""Of the warm-up, in which the metric adapts. The rest fits the step sizes to its last form."""
+
+
+def adaptation_gain(iteration: Any) -> Any:
+    return 2 * (iteration + 5.0) ** -0.6
 
 
 class FieldSampler:
@@ -72,8 +78,8 @@ class FieldSampler:
             self._retune([None] * len(self._chains), 1.0)
         chunks = -(-iterations // CHUNK)
         for i in range(chunks):
-            latest = self._run(2 * (i * CHUNK + np.arange(CHUNK) + 5.0) ** -0.6)
-            if i + 1 < 0.85 * chunks and i % (1 + i // 8) == 0:
+            latest = self._run(adaptation_gain(i * CHUNK + np.arange(CHUNK)))
+            if i + 1 < LEARNING_SHARE * chunks and i % (1 + i // 8) == 0:
                 # Early Hessians come from far off the posterior, so they are forgotten quickly.
                 self._retune([chunk.states for chunk in latest], max(2 / (i + 2), 0.2))
             report(CHUNK)
@@ -139,17 +145,17 @@ class FieldSampler:
     def _hessians(self) -> list[np.ndarray]:
         """Minus the Hessian where each chain stands, by forward differences of the gradient."""
         size, dense = len(self._chains[0].state.position), len(self._estimates[0].hessian)
-        rows = []
+        rows, step = [], DIFFERENCE_STEPS[jax.numpy.result_type(float).name]
         for first in range(0, dense + 1, BATCH):
             # The first point is the state itself: a move may have left its gradient stale.
-            shifts = DIFFERENCE_STEP * np.eye(BATCH, size, first - 1)
+            shifts = step * np.eye(BATCH, size, first - 1)
             calls = [
                 (target, chain.state.position + shifts, chain.state.events)
                 for target, chain in zip(self._targets, self._chains, strict=True)
             ]
             rows.append(np.stack([g[:, :dense] for _, g in evaluate_all(self._workers, calls)]))
-        grads = np.concatenate(rows, 1)
-        return list((grads[:, :1] - grads[:, 1 : dense + 1]) / DIFFERENCE_STEP)
+        grads = np.concatenate(rows, 1, dtype=float)
+        return list((grads[:, :1] - grads[:, 1 : dense + 1]) / step)
 
 
 def _chances(gains: np.ndarray, events: np.ndarray, prior_odds: np.ndarray) -> np.ndarray:

@@ -43,6 +43,12 @@ class Tuning(NamedTuple):
     event_weights: Array
 
 
+def step_shrinkage(count: int, random: np.random.Generator) -> np.ndarray:
+    """Now and then steps are much smaller. Far along a curved ridge, or in another topology, the
+    metric fits badly, and a chain with one size would stick there."""
+    return np.exp(-1.6 * random.uniform(size=count) ** 4)
+
+
 class Pace(NamedTuple):
     """A value for each iteration of a chunk. All chains share them, since under `vmap` the longest
     path sets the cost."""
@@ -54,9 +60,7 @@ class Pace(NamedTuple):
 
     @classmethod
     def draw(cls, gain: np.ndarray, random: np.random.Generator) -> Pace:
-        # Now and then the ridge's steps are much smaller. Far along a curved ridge the metric fits
-        # badly, and a chain with one size would stick there.
-        shrink = np.exp(-1.6 * random.uniform(size=len(gain)) ** 4)
+        shrink = step_shrinkage(len(gain), random)
         return cls(gain, shrink, DURATION * random.uniform(0.5, 1.5, len(gain)))
 
 

@@ -20,9 +20,10 @@ _PER_NODE, _PER_TREE = ("ages", "parents", "kinds"), ("origin", "tolerance")
 
 Result = Any
 """An `xarray.DataTree` under ArviZ 1.x, an `arviz.InferenceData` before it."""
+Groups = dict[str, xr.Dataset]
 
 
-def groups(result: Result) -> dict[str, xr.Dataset]:
+def groups(result: Result) -> Groups:
     if isinstance(result, xr.DataTree):
         return {str(name): node.to_dataset() for name, node in result.children.items()}
     return {name: result[name] for name in result.groups()}

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from jaxbd.errors import ConvergenceWarning, InputError
 from jaxbd.inference import labels
 from jaxbd.inference.audit import audit
 from jaxbd.inference.convergence import Judge
+from jaxbd.inference.devices import Devices, computing_in
 from jaxbd.inference.field_sampler import FieldSampler
 from jaxbd.inference.iteration import collapsed_chunk, slice_chunk
 from jaxbd.inference.latent.draws import with_nodes
@@ -29,7 +30,7 @@ from jaxbd.inference.latent.judge import TreeJudge
 from jaxbd.inference.latent.sampler import TreeSampler
 from jaxbd.inference.layout import Layout, TreeWithoutData, discover
 from jaxbd.inference.nuts_sampler import NutsSampler
-from jaxbd.inference.result import FORMAT_VERSION, Result, from_groups, groups
+from jaxbd.inference.result import FORMAT_VERSION, Groups, Result, from_groups
 from jaxbd.inference.run import Length, Progress, Run, run_chains
 from jaxbd.inference.target import Target, build_target
 from jaxbd.inference.workers import Workers
@@ -49,6 +50,8 @@ def sample(
     min_ess: float = 400,
     max_rhat: float = 1.01,
     max_draws: int | None = None,
+    devices: Devices = None,
+    precision: str | None = None,
     progress: bool = True,
 ) -> Result:
     """Draw from the posterior of a NumPyro model, by default until the chains have converged.
@@ -67,6 +70,9 @@ def sample(
         min_ess: The bulk and tail ESS that every rate and parameter must exceed.
         max_rhat: The rank R-hat that every rate and parameter must stay below.
         max_draws: When to give up, in iterations a chain: 100,000, or 20,000 for those two.
+        devices: Spread the chains over this many of the machine's devices, over "all" of them,
+            or over the "cluster" that `jax.distributed` has joined. The default is one device.
+        precision: "float64" or "float32". The default is float64, except on a TPU.
         progress: Show a progress bar on a terminal or in a notebook.
 
     Returns:
@@ -78,7 +84,14 @@ def sample(
     """
     length = Length(draws, warmup, min_ess, max_rhat, max_draws)
     (result,) = sample_each(
-        [partial(model, *args)], length, seed=seed, kernel=kernel, chains=chains, progress=progress
+        [partial(model, *args)],
+        length,
+        seed=seed,
+        kernel=kernel,
+        chains=chains,
+        devices=devices,
+        precision=precision,
+        progress=progress,
     )
     return result
 
@@ -90,6 +103,8 @@ def sample_each(
     seed: int = 0,
     kernel: str = "collapsed",
     chains: int = 4,
+    devices: Devices = None,
+    precision: str | None = None,
     progress: bool = True,
 ) -> list[Result]:
     """A result for each model. Those that compile alike run as one batch, and share its cost."""
@@ -100,72 +115,79 @@ def sample_each(
         raise InputError("max_rhat must be above 1, and min_ess zero or more.")
     if length.draws and length.max_draws:
         raise InputError("draws fixes the run's length, so max_draws has no effect. Give one.")
-    runs: dict[int, Run] = {}
-    random, results = np.random.default_rng(seed), []
-    with jax.enable_x64(True), Workers() as workers, progress_bar(progress) as report:
+    with (
+        Workers(devices=devices) as workers,
+        computing_in(precision) as used,
+        progress_bar(progress) as report,
+    ):
         report("compiling", 0, 1)
-        began = time.process_time()
+        began, job = time.process_time(), _Job(length, seed, kernel, chains, workers, report)
         try:
             with workers.tracing():
-                layouts, targets = zip(*(prepare(model, kernel) for model in models), strict=True)
+                prepared = [prepare(model, kernel) for model in models]
         except TreeWithoutData:
-            if kernel != "collapsed":
-                raise InputError("A tree without obs= needs kernel='collapsed'.") from None
-            layouts = targets = ()
-        if not layouts:
-            return [_with_latent_tree(m, length, seed, chains, workers, report) for m in models]
-        for batch in _batches(targets):
-            sampler = make_sampler(kernel, [targets[at] for at in batch], chains, random, workers)
-            judges = [Judge(layouts[at], length.max_rhat, length.min_ess) for at in batch]
-            runs |= zip(batch, run_chains(sampler, judges, length, report), strict=True)
+            prepared = []
+        if prepared:
+            fits = _fit_together(models, prepared, job)
+        elif (kernel, used) == ("collapsed", "float64"):
+            fits = [_fit_with_latent_tree(model, job) for model in models]
+        else:
+            raise InputError(
+                "A tree without obs= needs kernel='collapsed' and precision='float64'."
+            )
         shared = {
             "kernel": kernel,
             "seed": seed,
-            "cpu_seconds": (time.process_time() - began - workers.compile_seconds) / len(runs),
-            "compile_seconds": workers.compile_seconds / len(runs),
+            "precision": used,
+            "cpu_seconds": (time.process_time() - began - workers.compile_seconds) / len(fits),
+            "compile_seconds": workers.compile_seconds / len(fits),
         }
-        for at, (model, layout) in enumerate(zip(models, layouts, strict=True)):
-            converged = _has_converged(runs[at], length)
-            if layout.needs_audit:
-                latent = {name: np.concatenate(runs[at].sites[name]) for name in layout.plates}
-                converged &= audit(model, latent)
-            results.append(_result(layout, runs.pop(at), converged=int(converged), **shared))
-    return results
+    for parts in fits:
+        parts["posterior"].attrs.update(shared)
+    return list(map(from_groups, fits))
 
 
-def _with_latent_tree(
-    model: Callable[[], Any],
-    length: Length,
-    seed: int,
-    chains: int,
-    workers: Workers,
-    report: Progress,
-) -> Result:
-    began, compiled = time.process_time(), workers.compile_seconds
-    with workers.tracing():
+class _Job(NamedTuple):
+    length: Length
+    seed: int
+    kernel: str
+    chains: int
+    workers: Workers
+    report: Progress
+
+
+def _fit_together(
+    models: Sequence[Callable[[], Any]], prepared: list[tuple[Layout, Target]], job: _Job
+) -> list[Groups]:
+    length, random, fits = job.length, np.random.default_rng(job.seed), {}
+    layouts, targets = zip(*prepared, strict=True)
+    for batch in _batches(targets):
+        chosen = [targets[at] for at in batch]
+        sampler = make_sampler(job.kernel, chosen, job.chains, random, job.workers)
+        judges = [Judge(layouts[at], length.max_rhat, length.min_ess) for at in batch]
+        for at, run in zip(batch, run_chains(sampler, judges, length, job.report), strict=True):
+            converged = _has_converged(run, length)
+            if layouts[at].needs_audit:
+                latent = {name: np.concatenate(run.sites[name]) for name in layouts[at].plates}
+                converged &= audit(models[at], latent)
+            fits[at] = _groups(layouts[at], run, converged)
+    return [fits[at] for at in range(len(models))]
+
+
+def _fit_with_latent_tree(model: Callable[[], Any], job: _Job) -> Groups:
+    with job.workers.tracing():
         joint = Joint(model)
-        sampler = TreeSampler(joint, chains, np.random.default_rng(seed), workers)
-    judge = TreeJudge(joint, length.max_rhat, length.min_ess)
-    (run,) = run_chains(sampler, [judge], length, report)
-    converged = _has_converged(run, length)
+        sampler = TreeSampler(joint, job.chains, np.random.default_rng(job.seed), job.workers)
+    judge = TreeJudge(joint, job.length.max_rhat, job.length.min_ess)
+    (run,) = run_chains(sampler, [judge], job.length, job.report)
+    converged = _has_converged(run, job.length)
     if joint.layout.needs_audit:
         names = joint.layout.plates.keys() - joint.own.others.keys()
         last = {name: run.sites[name][0, -1:] for name in names}
         converged &= not last or audit(partial(joint.given_tree, *sampler.trees[0]), last)
-    compiling = workers.compile_seconds - compiled
-    result = _result(
-        joint.layout,
-        run,
-        converged=int(converged),
-        kernel="collapsed",
-        seed=seed,
-        cpu_seconds=time.process_time() - began - compiling,
-        compile_seconds=compiling,
-        tree_ess=judge.tree_ess,
-    )
-    parts = groups(result)
+    parts = _groups(joint.layout, run, converged)
     posterior = with_nodes(parts["posterior"], joint.site, joint.taxa.names, joint.clock_names)
-    return from_groups(parts | {"posterior": posterior})
+    return parts | {"posterior": posterior.assign_attrs(tree_ess=judge.tree_ess)}
 
 
 def _batches(targets: Sequence[Target]) -> list[list[int]]:
@@ -191,12 +213,12 @@ def _has_converged(run: Run, length: Length) -> bool:
         f"{found.min_ess_tail:.0f} (should be above {length.min_ess:g}), worst for {found.worst}. "
         f"Raise {'draws' if length.draws else 'max_draws'}, or tighten the priors.",
         ConvergenceWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
     return False
 
 
-def _result(layout: Layout, run: Run, **attributes: Any) -> Result:
+def _groups(layout: Layout, run: Run, converged: bool) -> Groups:
     found = run.convergence
     posterior = labels.posterior(layout, run.sites).assign_attrs(
         format_version=FORMAT_VERSION,
@@ -208,12 +230,12 @@ def _result(layout: Layout, run: Run, **attributes: Any) -> Result:
         warmup=run.warmup,
         thin=run.thin,
         diagnostic_seconds=run.diagnostic_seconds,
-        **attributes,
+        converged=int(converged),
     )
     datasets = {"posterior": posterior, "sample_stats": labels.dataset(run.stats)}
     if layout.observed:
         datasets["observed_data"] = labels.observed_data(layout)
-    return from_groups(datasets)
+    return datasets
 
 
 def check_counts(least: int, **counts: int | None) -> None:

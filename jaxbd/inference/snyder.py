@@ -28,6 +28,7 @@ from jaxbd.errors import ConvergenceWarning, InputError
 from jaxbd.inference.basis import basis_of
 from jaxbd.inference.grid import Axis, GridPosterior, complaints, make_axes
 from jaxbd.inference.layout import is_latent
+from jaxbd.processes.parallel import on_accelerator
 from jaxbd.processes.program import Program, trace
 from jaxbd.processes.smooth import mesh, odds, panels
 from jaxbd.processes.smooth.density import TOLERANCE
@@ -206,7 +207,7 @@ class _Cell:
 @jax.jit
 def _each(program: Program, values: dict[str, Array]) -> tuple[Array, Array, Array]:
     # On a CPU a loop is as fast, and lets no cell wait for one with a finer mesh.
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = not on_accelerator()
     return jax.lax.map(program, values) if on_cpu else jax.vmap(program)(values)
 
 

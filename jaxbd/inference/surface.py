@@ -29,6 +29,7 @@ from jaxbd.inference.basis import basis_of, count_observations
 from jaxbd.inference.layout import base_distribution, is_latent
 from jaxbd.priors import tags
 from jaxbd.processes.fallback import gradients_only_guide
+from jaxbd.processes.parallel import on_accelerator
 from jaxbd.processes.program import Program, trace
 from jaxbd.trees.tree import Array, is_traced
 
@@ -130,7 +131,7 @@ class Surface:
             args = self._programs[name], rows[chosen], self._batch, which, np.int32(count)
             if name not in self._compiled:
                 began = time.process_time()
-                in_turn = jax.default_backend() == "cpu"
+                in_turn = not on_accelerator()
                 self._compiled[name] = _block.lower(*args, in_turn=in_turn).compile()
                 self.compile_seconds += time.process_time() - began
             results.append(self._compiled[name](*args))

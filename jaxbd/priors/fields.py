@@ -18,6 +18,7 @@ from jaxbd.errors import InputError
 from jaxbd.priors.grids import check_epochs
 from jaxbd.priors.scale import TENFOLD, solve_zeta
 from jaxbd.priors.tags import Walk, tag
+from jaxbd.processes import parallel
 from jaxbd.trees.tree import Array, is_traced
 
 
@@ -214,6 +215,10 @@ def _running_sum(first: Array, increments: Array, persistence: Array) -> Array:
 
     dtype = jnp.result_type(first, increments)
     first = jnp.broadcast_to(first, increments.shape[:-1]).astype(dtype)
+    if parallel.on_accelerator():
+        terms = jnp.concatenate([first[..., None], increments], -1)
+        factors = jnp.pad(persistence.astype(dtype), (1, 0))
+        return jnp.moveaxis(parallel.linear(factors, jnp.moveaxis(terms, -1, 0)), 0, -1)
     last, earlier = lax.scan(
         step, first, (persistence.astype(dtype), jnp.moveaxis(increments, -1, 0))
     )

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbd.processes.parallel import on_accelerator
 from jaxbd.trees.tree import Array, Kind, Tree
 
 
@@ -107,6 +108,6 @@ def grow(
 
 def _lanes(capacity: int) -> int:
     """Lineages in a pass: on a CPU idle lanes cost time, and elsewhere passes do."""
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         return min(capacity, 1 << 14)
     return min(512, max(16, (1 << capacity.bit_length() // 2) // 4))

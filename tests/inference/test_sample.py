@@ -93,7 +93,7 @@ def test_each_kernel_gives_the_exact_distribution(kernel, draws, weight):
 
 def test_that_check_catches_a_missing_hastings_term(monkeypatch):
     monkeypatch.setattr(kalman, "_proposal_over_prior", lambda value, low: 1 + 0 * value)
-    monkeypatch.setattr(workers, "_jitted", lambda f, _: workers.jax.jit(lambda *args: f(*args)))
+    monkeypatch.setattr(workers, "_jitted", lambda f, *_: workers.jax.jit(lambda *args: f(*args)))
     with pytest.raises(AssertionError):
         check_counts_model("collapsed", 0.0, 5000)
 

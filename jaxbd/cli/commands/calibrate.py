@@ -7,6 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxbd.cli import cluster
+from jaxbd.cli.cluster import DEVICES_HELP, DEVICES_METAVAR, PRECISION_HELP, parse_devices
 from jaxbd.cli.resume import RESUME_HELP, long_run
 from jaxbd.errors import InputError
 
@@ -32,6 +34,8 @@ def command(
     max_draws: Annotated[int, typer.Option(min=10, help="Most iterations a replicate.")] = 5000,
     max_nodes: Annotated[int, typer.Option(min=10, help="Count and replace larger trees.")] = 1024,
     seed: Annotated[int, typer.Option(min=0, help="Random seed.")] = 0,
+    devices: Annotated[str | None, typer.Option(metavar=DEVICES_METAVAR, help=DEVICES_HELP)] = None,
+    precision: Annotated[str | None, typer.Option(help=PRECISION_HELP)] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace earlier files.")] = False,
     resume: Annotated[bool, typer.Option("--resume", help=RESUME_HELP)] = False,
 ) -> None:
@@ -41,6 +45,9 @@ def command(
     not uniform.
     """
     given = dict(locals())
+    if (spread := parse_devices(devices)) == "cluster":
+        # Before the imports below start JAX.
+        cluster.join()
     from jaxbd.cli.cache import keep_compiled_code
     from jaxbd.diagnostics.calibrate import calibrate
     from jaxbd.formats.atomic import write_atomically
@@ -53,7 +60,7 @@ def command(
     file, _, name = model.rpartition(":")
     given["model"] = name if file.endswith(".py") else None
     given["source"] = Path(file) if given["model"] else result_file(model)
-    with long_run(out, FILES, given):
+    with long_run(out, FILES, given) as folder:
         found = calibrate(
             function,
             *args,
@@ -63,12 +70,14 @@ def command(
             kernel=kernel,
             max_draws=max_draws,
             max_nodes=max_nodes,
+            devices=spread,
+            precision=precision,
         )
         plot = render(plot_calibration(found), "pdf")
         contents: list[str | bytes] = [ranks_table(found), summary_table(found), plot, f"{found}\n"]
         for name, content in zip(FILES, contents, strict=True):
-            write_atomically(out / name, content)
-    print(f"{found}\nThe plot is {out / 'calibration.pdf'}")
+            write_atomically(folder / name, content)
+        print(f"{found}\nThe plot is {out / 'calibration.pdf'}")
     if not found.passed:
         raise typer.Exit(NOT_CALIBRATED)
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxbd.cli.cache import keep_compiled_code
+from jaxbd.cli.cluster import parse_devices
 from jaxbd.cli.fit.flags import Flags
 from jaxbd.cli.fit.outputs import DERIVED, RESULT
 from jaxbd.cli.resume import long_run
@@ -33,11 +34,12 @@ def command(files: list[Path] | None = None, **given: Any) -> None:
         given["alignment"] = files = [*given["alignment"], *files]
     elif len(files) != 1:
         raise typer.BadParameter("Give one TREE, or --alignment and its files.")
+    given["devices"] = parse_devices(given.get("devices"))
     flags = Flags(files[0], **given)
     if not 0 <= flags.seed < 2**31:
         raise InputError(f"--seed takes a whole number from 0 to {2**31 - 1}.")
-    folder = flags.out or Path(f"{flags.tree.stem}_fit")
-    with long_run(folder, (RESULT, *DERIVED), vars(flags)):
+    out = flags.out or Path(f"{flags.tree.stem}_fit")
+    with long_run(out, (RESULT, *DERIVED), vars(flags)) as folder:
         keep_compiled_code()
         import_module(f"jaxbd.cli.fit.{_analysis(flags)}").run(flags, folder)
 

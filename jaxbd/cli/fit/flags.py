@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from jaxbd.cli import tree_options
+from jaxbd.cli.cluster import DEVICES_HELP, DEVICES_METAVAR, PRECISION_HELP
 from jaxbd.cli.fit.diversity.flags import DiversityFlags
 from jaxbd.cli.fit.options import Count, Number, Text, Texts, panel
 from jaxbd.cli.fit.sequences.flags import SequenceFlags
@@ -21,6 +22,8 @@ _fossils = panel("Fossils and mass extinctions")
 _epidemics = panel("Epidemics")
 _trees = panel("Many trees")
 _sampler = panel("The sampler")
+SAMPLER = ("chains", "kernel", "draws", "warmup", "min_ess", "max_draws", "devices", "precision")
+"""The flags that pass to `jaxbd.sample`."""
 _ALWAYS = ("tree", "out", "overwrite", "resume", "quiet", "seed", "model", "method")
 
 
@@ -139,6 +142,8 @@ class Flags(SequenceFlags, DiversityFlags, TraitFlags):
     kernel: Annotated[Text, _sampler("NAME", "collapsed (default); nuts or slice to check it.")] = (
         None
     )
+    devices: Annotated[Text, _sampler(DEVICES_METAVAR, DEVICES_HELP)] = None
+    precision: Annotated[Text, _sampler("TYPE", PRECISION_HELP)] = None
 
     index: tree_options.Index = None
     youngest_age: tree_options.YoungestAge = 0.0

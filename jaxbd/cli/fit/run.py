@@ -39,6 +39,7 @@ def check_sampler_flags(flags: Flags) -> None:
     flags.refuse("needs --model diversity.", *(each.name for each in fields(DiversityFlags)))
     flags.refuse("needs --traits.", *(each.name for each in fields(TraitFlags)))
     flags.choice("kernel", "collapsed", "nuts", "slice")
+    flags.choice("precision", "float64", "float32")
     if flags.draws is not None:
         flags.refuse("would be ignored: --draws fixes the length of the run.", "max_draws")
 
@@ -67,6 +68,7 @@ def _sample_each(
     flags: Flags, data: Data, settings: Settings, length: Length, **options: Any
 ) -> list[Any]:
     models = [partial(MODELS[settings.model], tree, settings) for tree in data.trees]
+    options |= flags.given("devices", "precision")
     return sample_each(models, length, seed=flags.seed, progress=not flags.quiet, **options)
 
 

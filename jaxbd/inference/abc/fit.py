@@ -27,6 +27,7 @@ from jaxbd.inference.abc.population import (
 from jaxbd.inference.abc.results import as_result
 from jaxbd.inference.abc.schedule import Plan, make_schedule
 from jaxbd.inference.abc.simulation import POOL, Simulation, Statistics, new_seeds
+from jaxbd.inference.devices import Devices
 from jaxbd.inference.result import Result
 from jaxbd.inference.sample import check_counts, progress_bar
 from jaxbd.inference.workers import Workers
@@ -66,6 +67,7 @@ def abc(
     shrink: float = math.exp(-0.2),
     min_acceptance: float = 0.03,
     max_proposals: int = 1_000_000,
+    devices: Devices = None,
     progress: bool = True,
 ) -> Result:
     """Approximate a posterior by ABC-PMC, on the schedule of He, Chan and Hautphenne.
@@ -85,6 +87,8 @@ def abc(
         shrink: The factor on all tolerances after a generation that accepted enough.
         min_acceptance: The share of proposals that is enough.
         max_proposals: When to give up on a generation, and return the one before it.
+        devices: Spread the simulations over this many of the machine's devices, over "all" of them,
+            or over the "cluster" that `jax.distributed` has joined. The default is one device.
         progress: Show a progress bar on a terminal or in a notebook.
 
     Returns:
@@ -96,7 +100,9 @@ def abc(
     """
     plan = _plan(generations, replicates, tolerances, shrink, min_acceptance)
     bound = {"model": partial(model, *args)}
-    return _run(bound, statistics, plan, seed, particles, max_proposals, progress).results["model"]
+    return _run(bound, statistics, plan, seed, particles, max_proposals, devices, progress).results[
+        "model"
+    ]
 
 
 def abc_choice(
@@ -111,6 +117,7 @@ def abc_choice(
     shrink: float = math.exp(-0.2),
     min_acceptance: float = 0.03,
     max_proposals: int = 1_000_000,
+    devices: Devices = None,
     progress: bool = True,
 ) -> AbcChoice:
     """Choose among models of the same data by ABC-SMC (Toni et al. 2009).
@@ -122,7 +129,7 @@ def abc_choice(
         raise InputError("abc_choice takes a dictionary of two or more models, by name.")
     plan = _plan(generations, replicates, tolerances, shrink, min_acceptance)
     bound = {name: partial(model, *args) for name, model in models.items()}
-    return _run(bound, statistics, plan, seed, particles, max_proposals, progress)
+    return _run(bound, statistics, plan, seed, particles, max_proposals, devices, progress)
 
 
 def _plan(
@@ -160,12 +167,17 @@ def _run(
     seed: int,
     particles: int,
     max_proposals: int,
+    devices: Devices,
     progress: bool,
 ) -> AbcChoice:
     check_counts(0, seed=seed)
     check_counts(10, particles=particles, max_proposals=max_proposals)
     random, began = np.random.default_rng(seed), time.process_time()
-    with jax.enable_x64(True), Workers() as workers, progress_bar(progress) as report:
+    with (
+        jax.enable_x64(True),
+        Workers(devices=devices) as workers,
+        progress_bar(progress) as report,
+    ):
         report("compiling", 0, particles)
         models = [Simulation(model, statistics, workers) for model in bound.values()]
         _check_same_data(models)

@@ -167,6 +167,7 @@ class Simulation:
     def each(self, rows: np.ndarray, seeds: np.ndarray, task: Task) -> tuple[Summaries, Any, Any]:
         """For one data set from each row: its statistics, and whether it overflowed or failed."""
         program, size = self._program(task)
+        size = -(-size * _CALLS // max(_CALLS, self._workers.devices))
         # The padding repeats the last data set.
         index = np.arange(-(-len(rows) // size) * size).clip(max=len(rows) - 1).reshape(-1, size)
         parts = self._workers.map(program, [(rows[own], seeds[own]) for own in index])

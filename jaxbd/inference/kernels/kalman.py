@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxbd.inference.kernels.loops import scan
+from jaxbd.processes import parallel
 from jaxbd.trees.tree import Array
 
 # In units of a field's `jump`: the scales proposed for a real shift, and how often.
@@ -52,9 +53,25 @@ def filter_chain(chain: Chain, variances: Array) -> tuple[Array, Array]:
         return state, state
 
     first = tuple(jnp.full(variances.shape[1:], a[0]) for a in (chain.data, chain.noise))
-    later = scan(step, first, (chain.data[1:], chain.noise[1:], chain.persistence, variances))
+    rows = chain.data[1:], chain.noise[1:], chain.persistence, variances
+    later = _filter_at_once(first, *rows) if parallel.on_accelerator() else scan(step, first, rows)
     mean, variance = (jnp.concatenate([a[None], b]) for a, b in zip(first, later, strict=True))
     return mean, variance
+
+
+def _filter_at_once(first: tuple[Array, ...], *rows: Array) -> Pair:
+    """A step takes the variance through a ratio of linear functions; the mean is then linear."""
+    data, noise, persistence, variances = (
+        row.T for row in jnp.broadcast_arrays(*(row.T for row in rows))
+    )
+    a, b, c, d = parallel.running_products(
+        (persistence**2, variances, persistence**2 / noise, 1 + variances / noise)
+    )
+    variance = (a * first[1] + b) / (c * first[1] + d)
+    spread = persistence**2 * jnp.concatenate([first[1][None], variance[:-1]]) + variances
+    kept = persistence * noise / (spread + noise)
+    terms = (data * variance / noise).at[0].add(kept[0] * first[0])
+    return parallel.linear(kept, terms), variance
 
 
 def draw_chain(normal: Array, chain: Chain, scales: Array) -> Array:
@@ -69,6 +86,8 @@ def draw_chain(normal: Array, chain: Chain, scales: Array) -> Array:
 
 def recur(factor: Array, term: Array, *, reverse: bool = False) -> Array:
     """y[i] = factor[i] · y[i-1] + term[i], or from y[i+1] if `reverse`."""
+    if parallel.on_accelerator():
+        return parallel.linear(factor, term, reverse=reverse)
 
     def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         value = row[0] * previous + row[1]

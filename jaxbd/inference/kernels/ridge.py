@@ -26,6 +26,7 @@ from jaxbd.inference.kernels.state import (
     init,
     metropolis,
 )
+from jaxbd.processes import parallel
 from jaxbd.trees.tree import Array
 
 __all__ = ["Curvature", "as_top_level_api", "build_kernel", "init"]
@@ -70,6 +71,20 @@ class _Root(NamedTuple):
         return (self.scale * recur(jnp.roll(self.link, -1), x, reverse=True).T).T
 
 
+def _precisions(diagonal: Array, link: Array, variance: Array) -> Array:
+    """Of each node, from its own curvature and what all later nodes pass back to it."""
+    if parallel.on_accelerator():
+        steps = link, link * diagonal, variance, 1 + variance * diagonal
+        _, above, _, below = parallel.running_products(steps, reverse=True)
+        return diagonal + jnp.pad((above / below)[1:], (0, 1))
+
+    def absorb(passed: Array, row: Array) -> tuple[Array, Array]:
+        precision = row[0] + passed
+        return row[1] * precision / (1 + row[2] * precision), precision
+
+    return scan(absorb, jnp.zeros((), variance.dtype), (diagonal, link, variance), reverse=True)
+
+
 def _factorize(state: State, prior: FieldPrior, diagonal: Array) -> tuple[_Root, Array]:
     """The root, and the gradient in z of the prior's log density at the current position."""
     size = len(state.position)
@@ -82,13 +97,7 @@ def _factorize(state: State, prior: FieldPrior, diagonal: Array) -> tuple[_Root,
     scales = prior.scales(state)
     persistence, tau = on_nodes(prior.persistence), on_nodes(scales)
     steps = on_nodes(prior.increments(state.position) / scales)
-
-    def absorb(passed: Array, row: Array) -> tuple[Array, Array]:
-        precision = row[0] + passed
-        return row[1] * precision / (1 + row[2] * precision), precision
-
-    rows = diagonal, persistence**2, tau**2
-    precision = scan(absorb, jnp.zeros((), tau.dtype), rows, reverse=True)
+    precision = _precisions(diagonal, persistence**2, tau**2)
     freedom = 1 / (1 + tau**2 * precision)
     scale = jnp.sqrt(jnp.where(persistence > 0, freedom * tau**2, 1 / precision))
     root = _Root(persistence * freedom, scale)

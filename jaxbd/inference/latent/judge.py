@@ -38,8 +38,6 @@ class TreeJudge(Judge):
             judged["distance to tree"] = distances.T.reshape(*shape, -1)
             self.tree_ess = sum(map(frechet_ess, clades.by_chain()))
         found = super().__call__(judged, thorough=thorough)
-        return self._worst(
-            [found, Convergence(1.0, self.tree_ess, np.inf, "the topology")][
-                : 1 + (self.tree_ess > 0)
-            ]
-        )
+        if np.isnan(self.tree_ess):
+            return found
+        return self._worst([found, Convergence(1.0, self.tree_ess, np.inf, "the topology")])

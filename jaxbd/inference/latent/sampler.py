@@ -12,8 +12,8 @@ import numpy as np
 from numpyro import handlers
 
 from jaxbd.errors import InputError
-from jaxbd.inference.field_sampler import FieldSampler
-from jaxbd.inference.iteration import Chain, Chunk, Pace, Tuning, collapsed_chunk
+from jaxbd.inference.field_sampler import LEARNING_SHARE, FieldSampler, adaptation_gain
+from jaxbd.inference.iteration import Chain, Chunk, Pace, Tuning, collapsed_chunk, step_shrinkage
 from jaxbd.inference.latent import metric, start
 from jaxbd.inference.latent.joint import Joint, Process
 from jaxbd.inference.latent.ratios import Ratios
@@ -60,7 +60,7 @@ class TreeSampler(FieldSampler):
         super().__init__(_advance, targets, chains, of_fields, workers)
 
     def warm_up(self, iterations: int, report: Callable[[int], None]) -> None:
-        self._history, self._learning = [], 0.85 * iterations
+        self._history, self._learning = [], LEARNING_SHARE * iterations
         super().warm_up(iterations, report)
         self._history = []
 
@@ -99,15 +99,14 @@ class TreeSampler(FieldSampler):
         moves = self._log_sizes.shape[1]
         leapfrogs = np.ceil(LEAPFROGS[:moves] * self._seed.uniform(0.5, 1.5, moves)).astype(int)
         regrafts = np.int64(max(8, REGRAFTS_PER_SAMPLE * len(self._joint.taxa)))
-        # Now and then much smaller steps, for a topology that the scales fit badly.
-        shrink = np.exp(-1.6 * self._seed.uniform(size=moves) ** 4)
+        shrink = step_shrinkage(moves, self._seed)
         return [Effort(regrafts, leapfrogs, sizes) for sizes in np.exp(self._log_sizes) * shrink]
 
     def _adapt(self, reports: list[Report]) -> None:
         self._history += reports
         done = len(self._history) // len(reports)
         rates = np.array([report.acceptance_rates for report in reports])
-        gain = 2 * (done + 3.0) ** -0.6
+        gain = adaptation_gain(done)
         self._log_sizes = np.clip(self._log_sizes + gain * (rates - ACCEPTANCE), -12, 0.5)
         if done % _RETUNE_EVERY == 0 and done < self._learning:
             recent = self._history[len(reports) * (done // 2) :]

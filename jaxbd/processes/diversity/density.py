@@ -25,6 +25,7 @@ from jaxbd.processes.diversity import banded
 from jaxbd.processes.diversity.rates import Rates, are_rates, generator, tabulate, within_reach
 from jaxbd.processes.diversity.survival import log_survival, stays_within
 from jaxbd.processes.fallback import all_in_batch
+from jaxbd.processes.parallel import on_accelerator
 from jaxbd.trees.tree import Array
 
 WORK_PER_STATE = 400
@@ -71,7 +72,7 @@ def score(clade: Clade, design: Design) -> Score:
     def solve(leaves: tuple[Array, ...], moving: list[int]) -> tuple[Score, list[Array]]:
         one = partial(_solve, design=design, moving=moving)
         # A vectorised loop runs as long as its slowest member, which only an accelerator repays.
-        each = sequential_vmap(one) if jax.default_backend() == "cpu" else one
+        each = one if on_accelerator() else sequential_vmap(one)
         return each(structure.unflatten(leaves))
 
     @jax.custom_jvp

@@ -8,12 +8,14 @@ unbranched lineage is D(t) = (p + e)⁻², starting from p + e = 1.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbd.processes import parallel
 from jaxbd.processes.arithmetic import Arithmetic, Number, select, stack
 from jaxbd.processes.episodic.parameters import Parameters
 from jaxbd.trees.tree import Array
@@ -119,14 +121,24 @@ def before_mass_sampling(fate: Fate, taken: Array) -> Fate:
 
 
 def passage(parameters: Parameters, using: Arithmetic) -> Passage:
-    """Carry the fate through every epoch and break."""
     entries, scale = propagator(generator(parameters), parameters.widths(), using)
+    young, start = carry(parameters, entries, using)
+    old, total = advance(young, entries)
+    return Passage(young, old, start, -2 * (scale + using.log(total)), scale)
+
+
+def carry(parameters: Parameters, entries: list[Number], using: Arithmetic) -> tuple[Fate, Fate]:
+    """The fate at each young edge and at the start, through these propagators and every break."""
     backwards = [
         (before_burst, parameters.burst),
         (before_mass_extinction, parameters.mass_extinction),
         (before_mass_sampling, parameters.mass_sampling),
     ]
     events = [(cross, parameters.at_old_edges(p)) for cross, p in backwards if p is not None]
+    present = using.lift(jnp.stack([parameters.rho, 1 - parameters.rho]))
+    # A burst is quadratic in the fate, so it has no matrix.
+    if parallel.on_accelerator() and parameters.burst is None:
+        return _carry_at_once(present, entries, events)
 
     # Stacked rows keep the loop body small enough for XLA to compile it as one CPU kernel.
     def through_epoch(state: Number, row: Number) -> tuple[Number, Number]:
@@ -135,12 +147,22 @@ def passage(parameters: Parameters, using: Arithmetic) -> Passage:
             fate = cross(fate, using.lower(row[4 + i]))
         return stack(list(fate)), state
 
-    present = using.lift(jnp.stack([parameters.rho, 1 - parameters.rho]))
     rows = stack(entries + [using.lift(p) for _, p in events])
     start, states = lax.scan(jax.checkpoint(through_epoch, prevent_cse=False), present, rows)
-    young = Fate(states[:, 0], states[:, 1])
-    old, total = advance(young, entries)
-    return Passage(young, old, Fate(start[0], start[1]), -2 * (scale + using.log(total)), scale)
+    return Fate(states[:, 0], states[:, 1]), Fate(start[0], start[1])
+
+
+def _carry_at_once(
+    present: Number, entries: list[Number], events: list[tuple[Callable[..., Fate], Array]]
+) -> tuple[Fate, Fate]:
+    left, right = Fate(entries[0], entries[2]), Fate(entries[1], entries[3])
+    for cross, chance in events:
+        left, right = cross(left, chance), cross(right, chance)
+    products = parallel.running_products((left[0], right[0], left[1], right[1]))
+    first = Fate(present[0], present[1])
+    later, _ = advance(first, list(products))
+    young = jax.tree.map(lambda a, b: jnp.append(a, b[:-1]), first, later)
+    return young, jax.tree.map(lambda a: a[-1], later)
 
 
 class Lineage(NamedTuple):

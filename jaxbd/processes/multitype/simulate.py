@@ -12,6 +12,7 @@ from jax import lax
 from jaxbd.processes.multitype.events import Design, Tables, threefry, total
 from jaxbd.processes.multitype.genealogy import KIND_BITS, Genealogy, trace_back
 from jaxbd.processes.multitype.history import History, grow_population
+from jaxbd.processes.parallel import on_accelerator
 from jaxbd.trees.tree import Array, Kind, Tree
 
 EVENTS_PER_NODE = 8
@@ -49,7 +50,7 @@ def _in_blocks(args: tuple, design: Design, capacity: int) -> Tree:
     """Blocks keep the histories within a bounded memory, and on a CPU the trees in its cache."""
     count = len(args[-1])
     most = max(1, _EVENTS_AT_ONCE // (EVENTS_PER_NODE * capacity))
-    if jax.default_backend() == "cpu":
+    if not on_accelerator():
         most = min(most, _CPU_LANES)
     blocks = max(1, -(-count // most))
     lanes = max(1, -(-count // blocks))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbd.processes.arithmetic import Arithmetic, Number, stack
+from jaxbd.processes.arithmetic import Arithmetic, Number
 from jaxbd.processes.episodic import flow
 from jaxbd.processes.episodic.flow import Fate
 from jaxbd.processes.episodic.parameters import Parameters
@@ -96,22 +96,7 @@ def carry(parameters: Parameters, edges: Array, within: Propagator, using: Arith
     """Carry the fate through every panel and break."""
     parameters, rise = mesh.on_panels(parameters, edges), jnp.exp(within.exponent[:, -1])
     entries = [*(within.p[..., -1] * rise), *(within.q[..., -1] / rise)]
-    backwards = [
-        (flow.before_burst, parameters.burst),
-        (flow.before_mass_extinction, parameters.mass_extinction),
-        (flow.before_mass_sampling, parameters.mass_sampling),
-    ]
-    events = [(cross, jnp.pad(chance, (0, 1))) for cross, chance in backwards if chance is not None]
-
-    def through_panel(state: Number, row: Array) -> tuple[Number, Number]:
-        fate, _ = flow.advance(Fate(state[0], state[1]), [using.lift(entry) for entry in row[:4]])
-        for (cross, _), chance in zip(events, row[4:], strict=True):
-            fate = cross(fate, chance)
-        return stack(list(fate)), state
-
-    present = using.lift(jnp.stack([parameters.rho, 1 - parameters.rho]))
-    rows = jnp.stack(entries + [chance for _, chance in events], 1)
-    _, states = lax.scan(jax.checkpoint(through_panel, prevent_cse=False), present, rows)
-    young = Fate(states[:, 0], states[:, 1])
-    old, total = flow.advance(young, [using.lift(entry) for entry in entries])
+    entries = [using.lift(entry) for entry in entries]
+    young, _ = flow.carry(parameters, entries, using)
+    old, total = flow.advance(young, entries)
     return Fates(within, young, old, jnp.pad(jnp.cumsum(-2 * using.log(total)), (1, 0)))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbd.processes.episodic.parameters import Parameters
+from jaxbd.processes.parallel import on_accelerator
 from jaxbd.processes.smooth import mesh, panels
 from jaxbd.processes.smooth.curves import Process
 from jaxbd.trees.tree import Array
@@ -86,11 +87,16 @@ def accumulate(parameters: Parameters, edges: Array, gains: Gains) -> Odds:
     floor = jnp.finfo(edges.dtype).tiny ** 0.4
     log_gains = jnp.log(jnp.maximum(gains.odds[:, -1], -floor / 2) + floor)
 
-    def cross(state: Array, row: Array) -> tuple[Array, Array]:
-        return jnp.stack([state[0] + row[0], jnp.logaddexp(state[1], state[0] + row[1])]), state
+    def cross(state: Array, row: Array) -> Array:
+        (before, odds), (growth, gain) = state.T, row.T
+        return jnp.stack([before + growth, jnp.logaddexp(odds, before + gain)], -1)
 
     present = jnp.log(parameters.rho) + jnp.log(jnp.array([1, floor], edges.dtype))
-    _, young = lax.scan(cross, present, jnp.stack([growth, log_gains], 1))
+    rows = jnp.stack([growth, log_gains], 1)
+    if on_accelerator():
+        young = lax.associative_scan(cross, jnp.vstack([present, rows[:-1]]))
+    else:
+        _, young = lax.scan(lambda state, row: (cross(state, row), state), present, rows)
     return Odds(edges, gains, young[:, 0], young[:, 1])
 
 

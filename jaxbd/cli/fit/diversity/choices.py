@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from jaxbd.cli.fit.choices import taxon_sampling
 from jaxbd.cli.fit.data import read_data
 from jaxbd.cli.fit.diversity.flags import DiversityFlags
-from jaxbd.cli.fit.flags import Flags, flag
+from jaxbd.cli.fit.flags import SAMPLER, Flags, flag
 from jaxbd.diagnostics.bootstrap import check_testable
 from jaxbd.errors import InputError
 from jaxbd.formats.text import blaming
@@ -17,7 +17,7 @@ from jaxbd.models.priors import Prior
 from jaxbd.trees.tree import Tree
 
 OPTIONS = {
-    "mcmc": ("chains", "kernel", "draws", "warmup", "min_ess", "max_draws"),
+    "mcmc": SAMPLER,
     "ml": (),
     "mcem": ("min_ess", "max_draws"),
 }

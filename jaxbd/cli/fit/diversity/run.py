@@ -23,14 +23,12 @@ from jaxbd.errors import ConvergenceWarning, InputError
 from jaxbd.formats.checkpoint import stage
 from jaxbd.inference.maximize import maximize
 from jaxbd.inference.mcem import mcem
-from jaxbd.inference.result import FORMAT_VERSION, from_groups, groups, tree_variables
+from jaxbd.inference.result import FORMAT_VERSION, Groups, from_groups, groups, tree_variables
 from jaxbd.inference.sample import sample
 from jaxbd.models.diversity import PARAMETERS, first_guess, phylodiversity_rates
 from jaxbd.processes.diversity.rates import CapacityRates
 from jaxbd.report.diversity_fit import build_report
 from jaxbd.trees.tree import Array
-
-Groups = dict[str, xr.Dataset]
 
 
 def run(flags: Flags, folder: Path) -> None:

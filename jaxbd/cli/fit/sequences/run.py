@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxbd.cli.fit.choices import make_plan, parse_prior
 from jaxbd.cli.fit.data import Data
-from jaxbd.cli.fit.flags import Flags, flag
+from jaxbd.cli.fit.flags import SAMPLER, Flags, flag
 from jaxbd.cli.fit.record import input_digests, with_epochs, with_record
 from jaxbd.cli.fit.run import check_sampler_flags
 from jaxbd.cli.fit.sequences.samples import Samples, read_samples, stand_in
@@ -39,7 +39,7 @@ _PARAMETERS = {
 }
 _FOR_A_TREE = (
     *("start", "stem_length", "keep", "forest", "trees", "burnin", "youngest_ages"),
-    *("youngest_age", "tolerance", "root_edge", "date_tolerance", "kernel"),
+    *("youngest_age", "tolerance", "root_edge", "date_tolerance", "kernel", "precision"),
 )
 
 
@@ -65,7 +65,7 @@ def fit(flags: Flags) -> Any:
             flags,
             [f"Read {len(samples.taxa)} sequences of {sites:,} sites.", *data.notes, *plan.notes],
         )
-        options = flags.given("chains", "draws", "warmup", "min_ess", "max_draws")
+        options = flags.given(*SAMPLER)
         arguments = samples.partitions, samples.taxa, plan.settings, evolution
         result = sample(sequences, *arguments, seed=flags.seed, progress=not flags.quiet, **options)
     result = with_record(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxbd.cli.fit.data import read_data
-from jaxbd.cli.fit.flags import Flags
+from jaxbd.cli.fit.flags import SAMPLER, Flags
 from jaxbd.errors import InputError
 from jaxbd.formats.sources import open_trees
 from jaxbd.formats.tables import name_key, read_table
@@ -22,9 +22,9 @@ from jaxbd.trees.tree import Kind, Tree
 
 MOST_PHASES = 24
 BY_METHOD = {
-    "mcmc": ("chains", "kernel", "draws", "warmup", "min_ess", "max_draws"),
+    "mcmc": SAMPLER,
     "ml": (),
-    "abc": ("particles", "generations"),
+    "abc": ("particles", "generations", "devices"),
 }
 _READING = ("index", "youngest_age", "tolerance", "extant", "ancestors", "root_edge", "allow")
 _MODEL = ("rho", "start", "condition", "removal", "birth", "death", "sampling", "transition")
