@@ -17,6 +17,8 @@ _RATES = ("birth", "death", "sampling")
 
 def as_array(name: str, value: Any) -> Array:
     """A float array, kept on the host unless traced, so that it stays concrete under `jit`."""
+    if value is None:
+        raise InputError(f"{name} must be a number or an array of numbers, not None.")
     if is_traced(value):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0

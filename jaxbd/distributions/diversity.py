@@ -17,6 +17,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxbd.distributions import arguments
 from jaxbd.distributions.diversity_scoring import Settings, check_extant_only, log_density
+from jaxbd.distributions.rounding import checked_for_tree
 from jaxbd.distributions.simulation import MAX_BATCH_NODES, TRACED_CAPACITY, checked_capacity
 from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
@@ -188,7 +189,7 @@ class DiversityDependentBirthDeath(Distribution):
     def log_prob(self, value: Tree) -> jax.Array:
         """The log density of a tree or a batch. Under tracing it is -inf for an impossible tree,
         and also where the truncation would cost more than 1e-6: a fit warns if it comes near."""
-        return self._score(value, may_grow=True)[0]
+        return checked_for_tree(self._score(value, may_grow=True)[0], value)
 
     def log_prob_and_doubt(self, value: Tree) -> tuple[jax.Array, jax.Array]:
         """`log_prob` as it is under tracing, and a doubt that passes 1 near its limits."""

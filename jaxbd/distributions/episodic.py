@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxbd.distributions import arguments
 from jaxbd.distributions.episodic_scoring import score
+from jaxbd.distributions.rounding import checked_for_tree
 from jaxbd.distributions.scoring import Scoring
 from jaxbd.distributions.simulation import sample_trees
 from jaxbd.distributions.tree_checks import Options
@@ -223,6 +224,5 @@ class EpisodicBirthDeath(Distribution):
 
     def log_prob(self, value: Tree) -> jax.Array:
         """The log density of a tree or a batch; -inf if it is impossible and traced."""
-        return score(
-            Scoring(value, self._parameters(), self._options, self.batch_shape, self._dtype)
-        )
+        scoring = Scoring(value, self._parameters(), self._options, self.batch_shape, self._dtype)
+        return checked_for_tree(score(scoring), value)

@@ -15,6 +15,7 @@ from jaxbd.distributions import multitype_arguments as arguments
 from jaxbd.distributions.arguments import as_array, check_choice
 from jaxbd.distributions.multitype_scoring import MAX_PIECES, RESERVE, Fitted
 from jaxbd.distributions.multitype_simulation import MAX_CAPACITY, sample_trees
+from jaxbd.distributions.rounding import checked_for_tree
 from jaxbd.distributions.tree_checks import Options
 from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
@@ -280,7 +281,7 @@ class MultitypeBirthDeath(Distribution):
 
     def log_prob(self, value: Tree) -> jax.Array:
         """The log density of a tree and its states, or of a batch; -inf if they are impossible."""
-        return Fitted(self, value).log_density()
+        return checked_for_tree(Fitted(self, value).log_density(), value)
 
     def ancestral_states(self, tree: Tree, *, phases: bool = False) -> jax.Array:
         """The probability of each state, or phase, just before each node, given all the tips."""

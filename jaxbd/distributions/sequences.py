@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxbd.distributions.arguments import as_array
+from jaxbd.distributions.rounding import checked_for_letters
 from jaxbd.errors import InputError
 from jaxbd.formats.text import listing
 from jaxbd.sequences import evolution
@@ -141,6 +142,7 @@ class SequenceEvolution(Distribution):
             return found.reshape(value.shape)
         inputs = self._inputs(value)
         found = _log_likelihood(*inputs, dtype=inputs[0].clock.dtype)
+        found = checked_for_letters(found, value.states.size)
         return jnp.where(self._is_possible() & ~jnp.isnan(found), found, -jnp.inf)
 
     def site_log_probs(self, value: Alignment) -> jax.Array:

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxbd.distributions import arguments, smooth_scoring
 from jaxbd.distributions.episodic import EpisodicBirthDeath
+from jaxbd.distributions.rounding import checked_for_tree
 from jaxbd.distributions.scoring import Scoring
 from jaxbd.distributions.smooth_scoring import Scored
 from jaxbd.errors import InputError
@@ -115,7 +116,7 @@ class SmoothBirthDeath(EpisodicBirthDeath):
         found = self._integrate(value).value
         if not is_traced(found) and not np.isfinite(found).all():
             self.check_rates()
-        return jnp.where(jnp.isnan(found), -jnp.inf, found)
+        return checked_for_tree(jnp.where(jnp.isnan(found), -jnp.inf, found), value)
 
     def integration_error(self, value: Tree) -> jax.Array:
         """The estimated error of `log_prob`; inf under tracing if `max_steps` was not enough."""

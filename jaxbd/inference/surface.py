@@ -27,6 +27,7 @@ from jaxbd.errors import InputError
 from jaxbd.inference.audit import audit
 from jaxbd.inference.basis import basis_of, count_observations
 from jaxbd.inference.layout import base_distribution, is_latent
+from jaxbd.inference.target import log_prob
 from jaxbd.priors import tags
 from jaxbd.processes.fallback import gradients_only_guide
 from jaxbd.processes.parallel import on_accelerator
@@ -254,7 +255,7 @@ class _Assign(Messenger):
                 total += jax.scipy.stats.norm.logpdf(free).sum()
             elif site["type"] == "sample":
                 jacobian = dist.biject_to(_support(site)).log_abs_det_jacobian(free, site["value"])
-                total += _log_prob(site) + jnp.sum(jacobian)
+                total += log_prob(site) + jnp.sum(jacobian)
         return jnp.where(total < jnp.inf, total, -jnp.inf)
 
 
@@ -309,11 +310,6 @@ def _is_observed(site: dict[str, Any]) -> bool:
 def _with_doubt(site: dict[str, Any]) -> tuple[Array, Array]:
     process = base_distribution(site["fn"])
     if not hasattr(process, "log_prob_and_doubt"):
-        return _log_prob(site), 0.0
+        return log_prob(site), 0.0
     terms, doubt = process.log_prob_and_doubt(site["value"])
-    return _log_prob(site, terms if process is site["fn"] else None), doubt.max()
-
-
-def _log_prob(site: dict[str, Any], terms: Array | None = None) -> Array:
-    terms = site["fn"].log_prob(site["value"]) if terms is None else terms
-    return jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
+    return log_prob(site, terms if process is site["fn"] else None), doubt.max()

@@ -117,10 +117,11 @@ def own_terms(layout: Layout, sites: Mapping[str, Any]) -> dict[str, Any]:
     return {name: site for name, site in sites.items() if name not in integrated}
 
 
-def log_prob(site: dict[str, Any]) -> Array:
+def log_prob(site: dict[str, Any], terms: Array | None = None) -> Array:
+    """A site's share of the joint density. `terms` are its `log_prob`, if that is known."""
     if site["type"] != "sample":
         return 0.0
-    value = site["fn"].log_prob(site["value"])
+    value = site["fn"].log_prob(site["value"]) if terms is None else terms
     return jnp.sum(value if site["scale"] is None else site["scale"] * value)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxbd.trees.tree import Array
 
-_PAIR = np.array([[0, 0, 1, 2], [0, 0, 3, 4], [1, 3, 0, 5], [2, 4, 5, 0]])
+# JAX remembers an int64 constant's type across a change of precision, and then fails.
+_PAIR = np.array([[0, 0, 1, 2], [0, 0, 3, 4], [1, 3, 0, 5], [2, 4, 5, 0]], np.int32)
 
 
 class Spectrum(NamedTuple):

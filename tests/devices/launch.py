@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[2]
 
 
 @contextmanager
-def cluster(*commands):
+def cluster(*commands, folder=ROOT):
     """A Python process for each list of arguments."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -30,7 +30,7 @@ def cluster(*commands):
     tasks = [
         subprocess.Popen(
             [sys.executable, *map(str, command)],
-            cwd=ROOT,
+            cwd=folder,
             env=job | {"SLURM_PROCID": str(rank)},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

@@ -81,6 +81,11 @@ def test_field_is_calibrated(prior, folder):
     ).passed
 
 
+def test_the_main_job_is_calibrated_in_float32(folder):
+    options = {"replicates": 500, "precision": "float32", **SHORT_CHAINS}
+    assert run("float32", folder, partial(birth_field, jaxbd.hsmrf), **options).passed
+
+
 def test_mass_extinctions_are_calibrated(folder):
     assert run("mass_extinctions", folder, fossils_with_mass_extinctions, replicates=1000).passed
 

@@ -20,6 +20,7 @@ from jaxbd.distributions.simulation import TRACED_CAPACITY
 from jaxbd.distributions.tree_support import trees
 from jaxbd.errors import InputError
 from jaxbd.inference.layout import is_latent
+from jaxbd.inference.target import log_prob
 from jaxbd.inference.workers import Workers
 from jaxbd.trees.tree import Array, Tree
 
@@ -120,8 +121,7 @@ class Simulation:
         prior = factor = jnp.zeros(())
         for site in self._trace(row).values():
             if site["type"] == "sample" and not _is_data(site):
-                scale = 1 if site["scale"] is None else site["scale"]
-                term = jnp.sum(scale * site["fn"].log_prob(site["value"]))
+                term = log_prob(site)
                 if is_latent(site):
                     prior += jnp.where(site["fn"].support(site["value"]).all(), term, -jnp.inf)
                 else:

@@ -130,6 +130,11 @@ class Joint:
         self.process, self.own = self.layout, replace(self.layout, fields=[], events=[], others={})
         self._survey(_ladder(len(self.taxa), None)[0])
 
+    @property
+    def any_process(self) -> Process:
+        """For tracing, and for what does not depend on the process's parameters."""
+        return Process(np.zeros(self.process.size), np.zeros(self.process.num_places))
+
     def on_ladder(self) -> None:
         """The model with just any tree."""
         _Plant(self.model, self.taxa.names, partial(_ladder, len(self.taxa)))()

@@ -4,33 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from numpyro import handlers
 
-from jaxbd.errors import InputError
 from jaxbd.inference.field_sampler import LEARNING_SHARE, FieldSampler, adaptation_gain
 from jaxbd.inference.iteration import Chain, Chunk, Pace, Tuning, collapsed_chunk, step_shrinkage
-from jaxbd.inference.latent import metric, start
+from jaxbd.inference.latent import metric
+from jaxbd.inference.latent.first_trees import starting_trees
 from jaxbd.inference.latent.joint import Joint, Process
-from jaxbd.inference.latent.ratios import Ratios
-from jaxbd.inference.latent.step import Effort, Report, TreeState, step
+from jaxbd.inference.latent.step import Effort, Report, step
 from jaxbd.inference.start import new_key
-from jaxbd.inference.target import Draw, Target, build_target
+from jaxbd.inference.target import Target, build_target
 from jaxbd.inference.workers import Workers
 from jaxbd.processes.program import Program, trace
-from jaxbd.trees.genealogy import Genealogy
-from jaxbd.trees.tree import Array
 
 ACCEPTANCE = 0.75
 LEAPFROGS = 12, 60
 """On average, for the whole posterior and for the ridge."""
 REGRAFTS_PER_SAMPLE = 2
 """With one, the topology is by far the slowest part."""
-START_TRIES, START_DRAWS = 200, 5
 _RETUNE_EVERY = 10
 
 
@@ -46,14 +39,19 @@ class TreeSampler(FieldSampler):
         self, joint: Joint, chains: int, seed: np.random.Generator, workers: Workers
     ) -> None:
         self._joint, (self._seed, of_fields) = joint, seed.spawn(2)
-        self.trees = _starting_trees(joint, chains, self._seed, workers)
+        self.trees = starting_trees(joint, chains, self._seed, workers)
         moves, slots = 1 + bool(joint.clocks), 2 * len(joint.taxa) - 1
         scalars = joint.own.size - len(joint.clocks) * slots
         self._metrics = [metric.first_metric(scalars, 1 + len(joint.clocks), slots)] * moves
         self._log_sizes = np.full((chains, moves), -2.0)
         self._history: list[Report] = []
-        process = Process(np.zeros(joint.process.size), np.zeros(joint.process.num_places))
-        example = self.trees[0], process, new_key(self._seed), self._efforts()[0], self._metrics
+        example = (
+            self.trees[0],
+            joint.any_process,
+            new_key(self._seed),
+            self._efforts()[0],
+            self._metrics,
+        )
         self._step = trace(partial(step, joint), *example)
         target = build_target(joint.given_tree, joint.process, self.trees[0])
         targets = [target.given(tree) for tree in self.trees]
@@ -74,7 +72,9 @@ class TreeSampler(FieldSampler):
             (self._step, tree, process, new_key(self._seed), effort, self._metrics)
             for tree, process, effort in zip(self.trees, states, self._efforts(), strict=True)
         ]
-        self.trees, reports = map(list, zip(*self._workers.map(_call, calls), strict=True))
+        self.trees, reports = map(
+            list, zip(*self._workers.map(Program.__call__, calls), strict=True)
+        )
         if gain:
             self._adapt(reports)
         self._targets = [t.given(tree) for t, tree in zip(self._targets, self.trees, strict=True)]
@@ -117,10 +117,6 @@ class TreeSampler(FieldSampler):
             ]
 
 
-def _call(program: Program, *args: Any) -> Any:
-    return program(*args)
-
-
 def _advance(target: Target, chain: Chain, tuning: Tuning, pace: Pace) -> tuple[Chain, Chunk]:
     """The tree has moved since the chain's density was stored."""
     point, whole = (chain.state.position, chain.state.events), target.value_and_grad
@@ -129,89 +125,3 @@ def _advance(target: Target, chain: Chain, tuning: Tuning, pace: Pace) -> tuple[
     value, grad = target.value_and_grad(*point)
     state = chain.state._replace(logdensity=value, logdensity_grad=grad)
     return collapsed_chunk(target, chain._replace(state=state), tuning, pace)
-
-
-def _starting_trees(
-    joint: Joint, chains: int, random: np.random.Generator, workers: Workers
-) -> list[TreeState]:
-    """The tree's parameters are medians of a few draws from their prior."""
-    start.check_constraints(joint.taxa, joint.constraints)
-    apart = start.distances(joint.taxa, joint.alignments.values())
-
-    def topology() -> Genealogy:
-        return start.starting_topology(
-            joint.taxa, joint.constraints, apart, random, sides_survive=joint.sides_survive
-        )
-
-    def attempt(genealogy: Genealogy, coordinates: Array, key: Array, plain: Array) -> Any:
-        def draw(key: Array) -> Array:
-            # Arrays, such as frequencies, start near the middle: their samplers compile slowly.
-            near = {
-                name: 0.3 * jax.random.normal(jax.random.fold_in(key, at), shape)
-                for at, (name, shape) in enumerate(joint.own.others.items())
-                if shape
-            }
-            drawn = Draw(joint.on_ladder, joint.layout, near, key, np.True_)
-            with joint.layout.tracing():
-                handlers.seed(drawn, key)()
-            return jnp.concatenate(
-                [jnp.zeros(0), *(drawn.values[n].ravel() for n in joint.own.others)]
-            )
-
-        draws = jax.lax.map(draw, jax.random.split(jax.random.wrap_key_data(key), START_DRAWS))
-        own = jnp.where(plain, draws[0], jnp.median(draws, 0))
-        process = Process(np.zeros(joint.process.size), np.zeros(joint.process.num_places))
-        found = joint.trace(
-            process, own, partial(Ratios(genealogy, joint.bounds).place, coordinates)
-        )
-        holds = [
-            found.sites[f"{c.name}_constraint"]["fn"].log_factor > -jnp.inf
-            for c in joint.constraints
-        ]
-        return (
-            TreeState(own, found.genealogy),
-            jnp.isfinite(found.log_jacobian),
-            holds,
-            found.process.age,
-        )
-
-    def arguments(genealogy: Genealogy, turn: int) -> tuple[Any, ...]:
-        coordinates = start.even_coordinates(genealogy.parents, random)
-        # Later turns try samples all over their ranges, and the tails of the priors.
-        coordinates[: len(joint.taxa)] += random.normal(0, 4 * turn / START_TRIES, len(joint.taxa))
-        return genealogy, coordinates, new_key(random), np.bool_(turn >= 10)
-
-    trees, program = [], trace(attempt, *arguments(topology(), 0))
-    for _ in range(chains):
-        ages = []
-        for turn in range(START_TRIES):
-            if turn % 20 == 0:
-                genealogy = topology()
-            ((tree, ordered, holds, age),) = workers.map(
-                _call, [(program, *arguments(genealogy, turn))]
-            )
-            ages.append(age)
-            if ordered and all(holds):
-                trees.append(tree)
-                break
-        else:
-            raise InputError(_no_start(joint, holds, np.array(ages)))
-    return trees
-
-
-def _no_start(joint: Joint, holds: list[bool], ages: np.ndarray) -> str:
-    taxa = joint.taxa
-    needs = [(taxa.youngest.max(), f"the sample {taxa.names[taxa.youngest.argmax()]!r}")]
-    needs += [(each.youngest, f"the clade {each.name!r}") for each in joint.constraints]
-    age, what = max(needs)
-    if ages.max() <= age:
-        return (
-            f"The process must start before {what}, at {age:g}, but the oldest of {len(ages)} "
-            f"draws of its age was {ages.max():g}. Give the root or the origin an older prior."
-        )
-    broken = [repr(c.name) for c, held in zip(joint.constraints, holds, strict=True) if not held]
-    return (
-        f"No tree was found that fits the ages of the samples and of the root or origin"
-        f"{' with the clades ' + ', '.join(broken) if broken else ''}. Check that these can all "
-        "hold" + " in the fixed topology" * (taxa.topology is not None) + "."
-    )

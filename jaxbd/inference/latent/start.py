@@ -1,4 +1,4 @@
-"""A valid tree to start from, or the constraints that rule out every tree."""
+"""A valid topology to start from, or the constraints that rule out every tree."""
 
 from __future__ import annotations
 
