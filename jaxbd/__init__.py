@@ -65,6 +65,7 @@ _HOMES = {
     "sample": "inference.sample",
     "simulate_complete": "distributions.complete",
     "snyder_filter": "inference.snyder",
+    "summarize": "report.summary",
     "summarize_trees": "diagnostics.tree_summary",
     "trait_statistics": "trees.trait_statistics",
     "tree_ess": "diagnostics.tree_ess",

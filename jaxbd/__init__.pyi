@@ -52,6 +52,7 @@ from jaxbd.report.calibration import plot_calibration as plot_calibration
 from jaxbd.report.comparison_plot import plot_comparison as plot_comparison
 from jaxbd.report.predictive import plot_checks as plot_checks
 from jaxbd.report.rates import plot_rates as plot_rates
+from jaxbd.report.summary import summarize as summarize
 from jaxbd.report.tree_chains import plot_splits as plot_splits
 from jaxbd.trees.alignment import Alignment as Alignment
 from jaxbd.trees.complete import CompleteTree as CompleteTree

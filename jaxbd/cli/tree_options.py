@@ -5,63 +5,62 @@ def command(tree: TreePath, index: Index = None, youngest_age: YoungestAge = 0.0
 """
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
+from jaxbd.cli.options import panel
 
-def _option(*flags: str, help: str) -> Any:
-    return typer.Option(*flags, help=help, rich_help_panel="Reading the tree", show_default=False)
+_reading, _dates = panel("Reading the tree"), panel("Tip dates")
 
 
 TreePath = Annotated[
     Path, typer.Argument(metavar="TREE", help="A file with a dated tree, such as Newick or NEXUS.")
 ]
 Index = Annotated[
-    int | None, _option("--index", help="Which tree of several: 0 is the first, -1 the last.")
+    int | None, _reading("N", "Which tree of several: 0 is the first, -1 the last.", "--index")
 ]
 YoungestAge = Annotated[
-    float, _option("--youngest-age", help="Age of the youngest tip, if it is before the present.")
+    float,
+    _reading("AGE", "Age of the youngest tip, if it is before the present.", "--youngest-age"),
 ]
 Tolerance = Annotated[
     float | None,
-    _option("--tolerance", help="Tips this close to the youngest are as young as it."),
+    _reading("TIME", "Tips this close to the youngest are as young as it.", "--tolerance"),
 ]
 Extant = Annotated[
     bool | None,
-    _option("--extant/--no-extant", help="Whether the youngest tips are living, not serial."),
+    _reading("", "Whether the youngest tips are living, not serial.", "--extant/--no-extant"),
 ]
 Ancestors = Annotated[
     bool | None,
-    _option("--ancestors/--no-ancestors", help="Whether zero-length tips are sampled ancestors."),
+    _reading("", "Whether zero-length tips are sampled ancestors.", "--ancestors/--no-ancestors"),
 ]
 RootEdge = Annotated[
     bool | None,
-    _option("--root-edge/--no-root-edge", help="Whether the branch above the root is real."),
+    _reading("", "Whether the branch above the root is real.", "--root-edge/--no-root-edge"),
 ]
 Allow = Annotated[
     list[str] | None,
-    _option("--allow", help="Accept a flaw: negative-branches, repeated-names or undated."),
+    _reading("FLAW", "Accept a flaw: negative-branches, repeated-names or undated.", "--allow"),
 ]
-
-
-def _date_option(flag: str, help: str) -> Any:
-    return typer.Option(flag, help=help, rich_help_panel="Tip dates", show_default=False)
 
 
 # These pass to `find_timeline` and `read_forest`; `--dates` is their `table`.
 DateTable = Annotated[
     Path | None,
-    _date_option("--dates", "A table of tip dates. Default: the tree's annotations or labels."),
+    _dates("TABLE", "A table of tip dates. Default: the tree's annotations or labels.", "--dates"),
 ]
-DateColumn = Annotated[str | None, _date_option("--date-column", "The table's column of dates.")]
+DateColumn = Annotated[str | None, _dates("NAME", "The table's column of dates.", "--date-column")]
 DateFormat = Annotated[
-    str | None, _date_option("--date-format", "day-first, month-first or decimal.")
+    str | None, _dates("FORMAT", "day-first, month-first or decimal.", "--date-format")
 ]
 DateTolerance = Annotated[
     float | None,
-    _date_option("--date-tolerance", "Years by which a tip may miss its date. Default: two days."),
+    _dates(
+        "YEARS", "Years by which a tip may miss its date. Default: two days.", "--date-tolerance"
+    ),
 ]
 LastDate = Annotated[
-    str | None, _date_option("--last-date", "Date of the last sample, in place of tip dates.")
+    str | None, _dates("DATE", "Date of the last sample, in place of tip dates.", "--last-date")
 ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -30,7 +30,7 @@ class DiversityTest:
     """
 
     statistic: float
-    simulated: np.ndarray = field(repr=False)
+    simulated: np.ndarray
     constant_rates: dict[str, float]
     unconverged: int
 
@@ -45,6 +45,12 @@ class DiversityTest:
     def aic_false_alarms(self) -> float:
         """The share of the constant-rate trees for which AIC prefers diversity dependence."""
         return float(np.mean(self.simulated > 2))
+
+    def __repr__(self) -> str:
+        return (
+            f"Twice the gain over constant rates is {self.statistic:.2f}: p = {self.p_value:.3g}, "
+            f"among {len(self.simulated)} simulated trees ({self.unconverged} unconverged)."
+        )
 
 
 def diversity_test(

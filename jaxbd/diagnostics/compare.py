@@ -25,6 +25,7 @@ from jaxbd.inference.maximize import Maximum, check_level, maximize
 from jaxbd.inference.sample import check_counts, progress_bar
 from jaxbd.models.ready import ready_model
 from jaxbd.priors import tags
+from jaxbd.text import aligned
 from jaxbd.trees.lineages import require_whole
 from jaxbd.trees.tree import Tree, is_traced
 
@@ -95,13 +96,8 @@ class Comparison:
             rows.append(row)
         return rows
 
-    def __str__(self) -> str:
-        rows = self.table()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in rows
-        )
+    def __repr__(self) -> str:
+        return aligned(self.table())
 
 
 _DIGITS = {"aic": "3f", "evidence": "9f", "paradis": "2e"}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -48,12 +48,12 @@ class Evidence:
     converged: bool
     runs: int
     temperatures: int
-    draws: dict[str, np.ndarray] = field(repr=False)
+    draws: dict[str, np.ndarray]
     basis: tuple[Basis, ...]
     cpu_seconds: float
     compile_seconds: float
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return f"log evidence {self.log_evidence:.3f} ± {self.error:.3f}"
 
 

@@ -149,7 +149,7 @@ class GridPosterior:
         mean = float(np.sum(self.joint * values))
         return mean, math.sqrt(np.sum(self.joint * (values - mean) ** 2))
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         lines = [
             f"{name} = {mean:.5g} ± {self.errors[name]:.3g}" for name, mean in self.means.items()
         ]

@@ -73,7 +73,7 @@ class Maximum:
         k, spare = self.num_parameters, self.sample_size - self.num_parameters - 1
         return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         lines = [f"log likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}"]
         lines[0] += f", AICc {self.aicc:.2f}" + ("" if self.converged else " (not converged)")
         for name in self.parameters:

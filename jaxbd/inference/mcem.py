@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -25,6 +25,7 @@ from jaxbd.inference.louis import louis
 from jaxbd.inference.maximize import check_level
 from jaxbd.inference.sample import check_counts
 from jaxbd.inference.tempering import effective_size
+from jaxbd.text import aligned
 from jaxbd.trees.tree import Array, Tree
 
 PILOT_SIZE, PILOT_ITERATIONS, PILOT_POINTS, PILOT_REPEATS = 100, 20, 10, 10
@@ -70,9 +71,9 @@ class McemFit:
     effective_draws: float
     pilot_draws: int
     tolerance: float
-    path: dict[str, np.ndarray] = field(repr=False)
-    ages: np.ndarray = field(repr=False)
-    species: np.ndarray = field(repr=False)
+    path: dict[str, np.ndarray]
+    ages: np.ndarray
+    species: np.ndarray
     basis: tuple[Basis, ...]
     cpu_seconds: float
     compile_seconds: float
@@ -80,6 +81,13 @@ class McemFit:
     @property
     def aic(self) -> float:
         return 2 * len(self.estimates) - 2 * self.log_likelihood
+
+    def __repr__(self) -> str:
+        head = f"log likelihood {self.log_likelihood:.3f} ± {self.log_likelihood_error:.3f}"
+        head += f", AIC {self.aic:.2f}" + ("" if self.converged else " (not converged)")
+        columns = self.estimates, self.standard_errors, self.monte_carlo_errors
+        rows = [[name, *(f"{each[name]:.4g}" for each in columns)] for name in self.estimates]
+        return f"{head}\n{aligned([['', 'estimate', 'error', 'of it Monte Carlo'], *rows])}"
 
 
 def mcem(
@@ -93,7 +101,7 @@ def mcem(
     start: str = "crown",
     age: float | None = None,
     seed: int = 0,
-    precision: float = 0.01,
+    accuracy: float = 0.01,
     effective_draws: int = 8000,
     max_draws: int = 100_000,
     level: float = 0.95,
@@ -110,7 +118,7 @@ def mcem(
         signed: The parameters that may be negative. The others are positive.
         rho, missing, start: As for `DiversityDependentBirthDeath`.
         age: When the process starts. By default the root's age, or a stem's origin.
-        precision: The noise allowed in one iteration's change of log likelihood. The pilot study
+        accuracy: The noise allowed in one iteration's change of log likelihood. The pilot study
             turns it into a sample size and a tolerance.
         effective_draws: The least effective size of the last sample.
         max_draws: The most complete trees in one sample, however uneven their weights.
@@ -123,8 +131,8 @@ def mcem(
     check_counts(BLOCK, effective_draws=effective_draws)
     check_counts(effective_draws, max_draws=max_draws)
     check_level(level)
-    if not precision > 0:
-        raise InputError(f"precision must be positive, not {precision!r}.")
+    if not accuracy > 0:
+        raise InputError(f"accuracy must be positive, not {accuracy!r}.")
     settings, age = _check_tree(tree, rho, missing, start, age)
     chart, names = _chart(initial, signed), list(initial)
     began, random = time.process_time(), np.random.default_rng(seed)
@@ -139,7 +147,7 @@ def mcem(
     with jax.enable_x64(True):
         source = Augmenter(of_position, len(names), tree, age, settings, random)
         search = _Search(source, chart, max_draws)
-        size, tolerance = search.pilot(precision)
+        size, tolerance = search.pilot(accuracy)
         stopped = search.iterate(size, tolerance)
         first, last = min(max(size, 1000), effective_draws), effective_draws
         for _ in range(2):
@@ -231,7 +239,7 @@ class _Search:
         low, high = (sample.log_likelihood(self.chart.position(p))[0] for p in (before, after))
         return high - low
 
-    def pilot(self, precision: float) -> tuple[int, float]:
+    def pilot(self, accuracy: float) -> tuple[int, float]:
         """The sample size and tolerance of Chan and Ledolter (1995). Near the maximum the noise in
         an iteration's gain falls as one over the size."""
         for _ in range(PILOT_ITERATIONS):
@@ -243,7 +251,7 @@ class _Search:
 
         gains = [[one_gain(p) for _ in range(PILOT_REPEATS)] for p in self.path[-PILOT_POINTS:]]
         spread = np.sqrt(np.var(np.clip(gains, -10, 10), axis=1, ddof=1).mean())
-        size = int(np.clip(np.ceil(PILOT_SIZE * spread / precision), PILOT_SIZE, self.max_draws))
+        size = int(np.clip(np.ceil(PILOT_SIZE * spread / accuracy), PILOT_SIZE, self.max_draws))
         return size, float(max(2 * CHEBYSHEV * PILOT_SIZE * spread / size, 1e-4))
 
     def iterate(self, size: int, tolerance: float) -> bool:

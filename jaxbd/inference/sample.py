@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import jax
@@ -273,7 +274,9 @@ def progress_bar(shown: bool) -> Iterator[Progress]:
         MofNCompleteColumn(),
         TimeElapsedColumn(),
     )
-    visible = shown and (console.is_terminal or console.is_jupyter)
+    # Without that package Rich warns at every refresh.
+    in_notebook = console.is_jupyter and find_spec("ipywidgets") is not None
+    visible = shown and (in_notebook or (console.is_terminal and not console.is_jupyter))
     with Bar(*columns, console=console, transient=True, disable=not visible) as bar:
         task = bar.add_task("")
         yield lambda what, done, total: bar.update(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxbd.diagnostics.compare import CRITERIA, Comparison, Fit
 from jaxbd.diagnostics.histories import EPOCHS, Histories
+from jaxbd.report.citations import citations
 from jaxbd.report.comparison_plot import plot_comparison
 from jaxbd.report.page import Report, render_page
 from jaxbd.report.pulled import LIMIT
@@ -147,6 +148,11 @@ def rates_table(comparison: Comparison) -> str:
     return as_csv(rows)
 
 
+def _further_methods(names: Collection[str]) -> list[str]:
+    fields = any(name.startswith("skyline") for name in names)
+    return ["fields"] * fields + ["diversity dependence"] * ("diversity" in names)
+
+
 def build_comparison_report(
     comparison: Comparison,
     *,
@@ -182,6 +188,7 @@ def build_comparison_report(
         Section("Models", ["t is the time since the start of the process."], table=models),
         Section("Estimates and priors", table=parameters),
         Section("How this was made", methods),
+        citations("smooth rates", "pulled rates", *_further_methods(fits)),
     ]
     doubtful = ", ".join(name for name, fit in fits.items() if fit.warnings)
     warning = f"These fits have warnings, listed in the findings: {doubtful}." if doubtful else None

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from jaxbd.inference.result import groups, observed_trees
 from jaxbd.report import style
+from jaxbd.report.citations import citations
 from jaxbd.report.page import Report, render_page
 from jaxbd.report.panels import Panel, draw_bands, stack_panels
 from jaxbd.report.sections import Section
@@ -86,6 +87,10 @@ def build_report(result: Any) -> Report:
         )
         sections.append(Section("The bootstrap test", figure=_test_figure(test), caption=caption))
     sections.append(Section("Model, data and run", json.loads(attrs["notes"]), table=_run(attrs)))
+    extras = ["bootstrap test"] * (test is not None) + ["Monte Carlo EM"] * (
+        attrs["method"] == "mcem"
+    )
+    sections.append(citations("diversity dependence", *extras))
     title = f"Diversity dependence: {Path(attrs['input_file']).name}"
     warning = " ".join(json.loads(attrs["warnings"])) or None
     files["report.html"] = render_page(title, sections, warning=warning)

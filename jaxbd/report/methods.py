@@ -20,8 +20,7 @@ def model_sections(result: Any) -> list[Section]:
     if settings is None:
         return []
     paragraphs = [
-        "An episodic birth-death process with Markov random field priors (Magee et al. 2020, PLoS "
-        "Computational Biology 16: e1007999). Rates are per lineage and unit of the tree's time."
+        "An episodic birth-death process. Rates are per lineage and unit of the tree's time."
     ]
     if settings.model == "diversification" and "sampling" not in settings.rates:
         paragraphs.append(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from base64 import b64encode
 from collections.abc import Sequence
 from importlib.resources import files
@@ -18,6 +19,7 @@ from jaxbd.diagnostics.stored import stored_settings
 from jaxbd.diagnostics.trajectories import posterior_of, trajectories
 from jaxbd.formats.atomic import write_atomically
 from jaxbd.report import predictive
+from jaxbd.report.citations import citations
 from jaxbd.report.diversity import diversity_section, diversity_table
 from jaxbd.report.methods import model_sections, run_section
 from jaxbd.report.pulled import pulled_files, pulled_sections
@@ -80,9 +82,22 @@ def build_report(result: Any, more: Sequence[Section] = ()) -> Report:
             written["diversity.pdf"] = render(sections[-1].figure, "pdf")
     if has_fields or events:
         sections.append(Section("Reading the evidence", [_ON_CHANGES] * has_fields + [_ON_SCALE]))
-    sections += [*model_sections(result), run_section(result)]
+    sections += [*model_sections(result), run_section(result), citations(*_methods(result))]
     written["report.html"] = _page(result, sections)
     return Report(findings, written)
+
+
+def _methods(result: Any) -> list[str]:
+    settings, attrs = stored_settings(result), posterior_of(result).attrs
+    used = {
+        "episodic process": True,
+        "fields": any(rate.prior for rate in trajectories(result).values()),
+        "epidemics": settings and settings.model == "epidemic",
+        "pulled rates": pulled_sections(result),
+        "lognormal clock": ["clock", "lognormal"] in json.loads(attrs.get("sequence_model", "[]")),
+        "tree ESS": "tree_ess" in attrs,
+    }
+    return [name for name, is_used in used.items() if is_used]
 
 
 def _page(result: Any, sections: list[Section]) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jaxbd.inference.result import from_groups, groups
+from jaxbd.report.citations import citations
 from jaxbd.report.methods import run_section
 from jaxbd.report.page import Report, render_page
 from jaxbd.report.sections import Section
@@ -73,6 +74,12 @@ def build_report(result: Any) -> Report:
         Section("Ancestral states", figure=figures[1], caption=caption),
         Section("Model", model, table=settings),
         _run_section(parts),
+        citations(
+            "trait dependence",
+            "multitype likelihood",
+            "hidden states",
+            *["ABC"] * (attrs["method"] == "abc"),
+        ),
     ]
     title = f"Rates by state: {Path(attrs['input_file']).name}"
     warning = " ".join(json.loads(attrs["doubts"])) or None

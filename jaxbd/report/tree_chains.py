@@ -14,6 +14,7 @@ from jaxbd.diagnostics.tree_space import MOST_ON_MAP
 from jaxbd.diagnostics.tree_stability import RARE
 from jaxbd.diagnostics.tree_summary import TreeSummary
 from jaxbd.errors import InputError
+from jaxbd.report.citations import citations
 from jaxbd.report.page import render_page
 from jaxbd.report.sections import Section
 from jaxbd.report.style import BLUE, GREEN, INK, ORANGE, PURPLE, VERMILION, WIDTH, paper_style
@@ -122,8 +123,7 @@ def chains_report(summary: TreeSummary, table: list[list[str]], notes: Sequence[
     method = (
         f"Distances are Robinson-Foulds distances between the {kind} trees on {len(summary.taxa)} "
         f"taxa. Intervals are {summary.level:.0%} Jeffreys intervals with the {summary.method} ESS "
-        "as the sample size. The measures are those of Magee, Karcher, Matsen and Minin (2024), "
-        "How trustworthy is your tree?, Bayesian Analysis 19: 565-593."
+        "as the sample size."
     )
     sections = [
         Section("Findings", [*summary.verdict(), *notes]),
@@ -142,5 +142,6 @@ def chains_report(summary: TreeSummary, table: list[list[str]], notes: Sequence[
     sections += [
         Section("Tree space", figure=_map_figure(summary), caption=on_map),
         Section("Stability", figure=_stability_figure(summary), caption=curves),
+        citations("tree ESS"),
     ]
     return render_page("How far these trees can be trusted", sections)

@@ -143,8 +143,13 @@ def _changes(result: Any, rate: Trajectory, name: str, time: TimeAxis) -> list[s
             for change in found.clear
             if change in largest
         ]
+    # A slow drift can be sure, and yet lie in no one window.
+    is_sure = found.anywhere.two_ln >= STRONG and found.anywhere.bound != "<"
+    headline = (
+        f"The {name} changed, but at no clear time" if is_sure else f"No clear change in the {name}"
+    )
     line = (
-        f"No clear change in the {name} (for a change of {SMALLEST_FOLD:g}-fold or more at any "
+        f"{headline} (for a change of {SMALLEST_FOLD:g}-fold or more at any "
         f"time, {_evidence(found.anywhere)}). In the youngest epoch it is "
         f"{_estimate(rate.draws[:, 0])}."
     )

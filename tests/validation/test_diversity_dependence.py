@@ -103,7 +103,7 @@ def test_the_coverage_of_mcem(monkeypatch):
                 tree,
                 initial,
                 seed=seed,
-                precision=0.1,
+                accuracy=0.1,
                 effective_draws=1024,
                 max_draws=4096,
             )

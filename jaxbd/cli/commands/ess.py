@@ -9,6 +9,7 @@ import typer
 
 from jaxbd.cli.folder import claim_folder
 from jaxbd.errors import InputError
+from jaxbd.text import aligned
 
 FILES = ("splits.csv", "ess.csv", "consensus.nex", "mcc.nex", "report.html")
 RECOMMENDED = ("frechet_correlation", "median_pseudo", "min_pseudo")
@@ -81,7 +82,6 @@ def command(
     for number, name, *_ in table[1:]:
         print(f"Chain {number} is {name}")
     lines = [line for line in zip(*table, strict=True) if line[0] != "file"]
-    for label, *cells in lines:
-        print(label.ljust(max(len(line[0]) for line in lines)), *(cell.rjust(9) for cell in cells))
+    print(aligned(lines))
     say(summary.verdict(), sys.stdout, gap=True)
     say([f"Wrote {', '.join(FILES)} to {out}"], sys.stderr, gap=False)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from jaxbd.cli import tree_options
-from jaxbd.cli.fit.options import Number, Text, Texts, panel
+from jaxbd.cli.options import Number, Text, Texts, panel
 from jaxbd.cli.resume import RESUME_HELP
 
 OUTPUTS = (

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 from jaxbd.cli import tree_options
 from jaxbd.cli.cluster import DEVICES_HELP, DEVICES_METAVAR, PRECISION_HELP
 from jaxbd.cli.fit.diversity.flags import DiversityFlags
-from jaxbd.cli.fit.options import Count, Number, Text, Texts, panel
 from jaxbd.cli.fit.sequences.flags import SequenceFlags
 from jaxbd.cli.fit.traits.flags import TraitFlags
+from jaxbd.cli.options import Count, Number, Text, Texts, panel
 from jaxbd.cli.resume import RESUME_HELP
 from jaxbd.errors import InputError
 

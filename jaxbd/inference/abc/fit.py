@@ -31,6 +31,7 @@ from jaxbd.inference.devices import Devices
 from jaxbd.inference.result import Result
 from jaxbd.inference.sample import check_counts, progress_bar
 from jaxbd.inference.workers import Workers
+from jaxbd.text import aligned
 
 MOST_TOO_LARGE = 0.5
 """Before the last generation, this share of proposals may overflow and count as rejected."""
@@ -53,6 +54,11 @@ class AbcChoice:
     probabilities: dict[str, float]
     accepted_shares: dict[str, float]
     results: dict[str, Result | None]
+
+    def __repr__(self) -> str:
+        columns = self.probabilities, self.accepted_shares
+        rows = [[name, *(f"{each[name]:.3f}" for each in columns)] for name in self.results]
+        return aligned([["model", "probability", "share of particles"], *rows])
 
 
 def abc(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from jaxbd.cli.fit.options import Count, Text, panel
+from jaxbd.cli.options import Count, Text, panel
 
 OUTPUTS: tuple[str, ...] = ("estimates.csv", "bootstrap.csv")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-from jaxbd.cli.fit.options import Text, panel
+from jaxbd.cli.options import Text, panel
 
 _sequences = panel("Sequences: infer the tree too")
 OUTPUTS = ("posterior.trees", "summary.tre", "trace.log", "tree.pdf")

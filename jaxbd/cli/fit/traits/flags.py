@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-from jaxbd.cli.fit.options import Count, Text, Texts, panel
+from jaxbd.cli.options import Count, Text, Texts, panel
 
 _traits = panel("Traits: --rho also takes STATE=X,STATE=X")
 OUTPUTS = ("ancestral_states.csv", "ancestral_states.pdf", "models.csv", "unmatched.csv")

@@ -1,4 +1,4 @@
-"""What the flags of every analysis are declared with. None stands for "not given"."""
+"""What flags are declared with. None stands for "not given"."""
 
 from collections.abc import Callable
 from typing import Any
