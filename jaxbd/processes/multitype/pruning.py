@@ -1,7 +1,8 @@
 """Felsenstein's pruning over a schedule, with a derivative that costs one pass back down.
 
 Automatic differentiation would add to the cotangent of every node in every step, which is
-quadratic on a ladder.
+quadratic on a ladder. So would be a copy of all nodes in every step, which XLA may make if a
+step reads them before it writes. Each step therefore first stores the result of the one before.
 """
 
 from __future__ import annotations
@@ -112,17 +113,20 @@ def _upward(branches: Array, splits: Array | None, below: Array) -> tuple[Array,
     """Each slot's partial likelihoods after a row of ones, and what they were divided by."""
     steps, width, _, phases, _ = branches.shape
 
-    def step(partials: Array, own: tuple) -> tuple[Array, Array]:
-        at, branches, splits, below = own
+    def step(carried: tuple[Array, Array], own: tuple) -> tuple[tuple[Array, Array], Array]:
+        before, branches, splits, below = own
+        partials = lax.dynamic_update_slice_in_dim(*carried, 1 + before * width, 0)
         tops = apply(branches, rows(partials, below))
         left, right = tops[:, 0], tops[:, 1]
         joined = left * right if splits is None else apply(apply(splits, right[:, None]), left)
         scale = joined.max(-1)
         joined /= jnp.where(scale > 0, scale, 1)[:, None]
-        return lax.dynamic_update_slice_in_dim(partials, joined, 1 + at * width, 0), scale
+        return (partials, joined), scale
 
     ones = jnp.ones((1 + steps * width, phases), branches.dtype)
-    return lax.scan(step, ones, (jnp.arange(steps), branches, splits, below))
+    own = (jnp.arange(steps) - 1).clip(0), branches, splits, below
+    (partials, last), scales = lax.scan(step, (ones, ones[:width]), own)
+    return partials.at[-width:].set(last), scales
 
 
 def _downward(
@@ -134,15 +138,15 @@ def _downward(
     largest = jnp.finfo(tops.dtype).max ** 0.5
     shrink = jnp.where(scales > 0, 1 / jnp.where(scales > 0, scales, 1), 0)
 
-    def step(passed: Array, own: tuple) -> tuple[Array, Array]:
-        at, branches, splits, tops, shrink, above = own
+    def step(carried: tuple[Array, Array], own: tuple) -> tuple[tuple[Array, Array], Array]:
+        before, branches, splits, tops, shrink, above = own
+        passed = lax.dynamic_update_slice_in_dim(*carried, 1 + 2 * before * width, 0)
         outside = rows(passed, above) * shrink[:, None]
         down = apply_transposed(branches, _to_children(outside, tops, splits))
-        down = jnp.minimum(down, largest).reshape(-1, phases)
-        return lax.dynamic_update_slice_in_dim(passed, down, 1 + 2 * at * width, 0), outside
+        return (passed, jnp.minimum(down, largest).reshape(-1, phases)), outside
 
     # The stem hears from one more row, after all branches.
     passed = jnp.pad(at_top[None], [(1 + 2 * steps * width, 0), (0, 0)])
     above = jnp.asarray(above).at[-1, -1].set(len(passed) - 1)
-    own = jnp.arange(steps), branches, splits, tops, shrink, above
-    return lax.scan(step, passed, own, reverse=True)[1]
+    own = jnp.minimum(jnp.arange(steps) + 1, steps - 1), branches, splits, tops, shrink, above
+    return lax.scan(step, (passed, jnp.zeros_like(passed[: 2 * width])), own, reverse=True)[1]
