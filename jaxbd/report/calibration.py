@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from jaxbd.diagnostics.calibration import Calibration
-from jaxbd.report.style import BLUE, INK, VERMILION, WIDTH, literal, paper_style
+from jaxbd.report.style import BLUE, INK, VERMILION, WIDTH, NotebookFigure, literal, paper_style
 from jaxbd.report.tables import as_csv
 
 _COLUMNS = 3
@@ -25,7 +25,7 @@ def plot_calibration(calibration: Calibration) -> Figure:
         sites.setdefault(name.partition("[")[0], []).append(name)
     rows = math.ceil(len(sites) / _COLUMNS)
     with paper_style():
-        figure = Figure((WIDTH, 0.5 + 1.6 * rows), layout="constrained")
+        figure = NotebookFigure((WIDTH, 0.5 + 1.6 * rows), layout="constrained")
         panels = figure.subplots(rows, _COLUMNS, sharey=True, squeeze=False).ravel()
         for panel, (site, names) in zip(panels, sites.items(), strict=False):
             panel.fill_between(test.expected, *test.band(level), color=INK, alpha=0.12, linewidth=0)

@@ -21,7 +21,7 @@ from jaxbd.inference.latent.draws import posterior_trees
 from jaxbd.inference.result import from_groups, groups, tree_variables
 from jaxbd.report import page
 from jaxbd.report.sections import Section
-from jaxbd.report.style import BLUE, INK, WIDTH, literal, paper_style, render
+from jaxbd.report.style import BLUE, INK, WIDTH, NotebookFigure, literal, paper_style, render
 from jaxbd.report.time_axis import TimeAxis, number
 from jaxbd.report.tree_chains import plot_splits
 from jaxbd.trees.splits import TreeChains
@@ -123,7 +123,9 @@ def _tree_figure(trees: TreeChains, time: TimeAxis, youngest: float) -> Figure:
         y[node] = sums[node] / 2 if len(clades[node].taxa) > 1 else first[node]
         sums[parents[node]] += y[node] * (node > 0)
     with paper_style():
-        figure = Figure(figsize=(WIDTH, 1 + 0.11 * min(count, MOST_NAMED)), layout="constrained")
+        figure = NotebookFigure(
+            figsize=(WIDTH, 1 + 0.11 * min(count, MOST_NAMED)), layout="constrained"
+        )
         axes, above = figure.subplots(), np.array(parents[1:])
         axes.hlines(y[1:], x[above], x[1:], color=INK, linewidth=0.7)
         axes.vlines(x[above], y[above], y[1:], color=INK, linewidth=0.7)

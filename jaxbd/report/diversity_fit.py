@@ -235,7 +235,7 @@ def diversity_figure(result: Any) -> Figure:
 
 def _test_figure(test: xr.Dataset) -> Figure:
     with style.paper_style():
-        figure = Figure(figsize=(style.WIDTH, 2.4), layout="constrained")
+        figure = style.NotebookFigure(figsize=(style.WIDTH, 2.4), layout="constrained")
         ax, simulated = figure.subplots(), test.simulated.values
         ax.hist(simulated[np.isfinite(simulated)], 30, color=style.BLUE, label="Constant rates")
         ax.axvline(2, color=style.INK, linestyle=":", label="AIC's threshold")

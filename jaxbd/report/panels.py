@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from jaxbd.report.geology import draw_periods
-from jaxbd.report.style import WIDTH, literal, paper_style
+from jaxbd.report.style import WIDTH, NotebookFigure, literal, paper_style
 from jaxbd.report.time_axis import TimeAxis, number
 
 # Inches. Fixed margins cost nothing, where a layout engine would draw the figure twice.
@@ -30,7 +30,7 @@ def stack_panels(
     heights = [panel.height for panel in panels] + [_STRIP] * time.is_geological
     total = sum(heights) + _GAP * (len(panels) - 1) + _TOP + _BOTTOM
     with paper_style():
-        figure = Figure() if figure is None else figure
+        figure = NotebookFigure() if figure is None else figure
         figure.set_size_inches(WIDTH, total)
         axes: list[Axes] = []
         top = total - _TOP

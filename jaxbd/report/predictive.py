@@ -14,7 +14,7 @@ from jaxbd.errors import InputError
 from jaxbd.inference.result import groups
 from jaxbd.report.panels import draw_bands, log_scale
 from jaxbd.report.sections import Section
-from jaxbd.report.style import BLUE, INK, VERMILION, WIDTH, literal, paper_style
+from jaxbd.report.style import BLUE, INK, VERMILION, WIDTH, NotebookFigure, literal, paper_style
 from jaxbd.report.tables import as_csv
 from jaxbd.report.time_axis import TimeAxis, number
 from jaxbd.trees.statistics import LABELS
@@ -151,7 +151,7 @@ def plot_checks(result: Any) -> Figure:
     sites = _sites(result)
     heights = [2.3 + 1.15 * -(-len(_rows(site)) // _COLUMNS) for site in sites.values()]
     with paper_style():
-        figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+        figure = NotebookFigure(figsize=(WIDTH, sum(heights)), layout="constrained")
         parts = figure.subfigures(len(sites), squeeze=False, height_ratios=heights)[:, 0]
         for part, (name, site) in zip(parts, sites.items(), strict=True):
             _draw_site(part, site, TimeAxis.of(result, float(site["age"][-1])))

@@ -32,6 +32,16 @@ def paper_style() -> AbstractContextManager[None]:
     return mpl.rc_context(_SETTINGS)
 
 
+class NotebookFigure(Figure):
+    """A notebook shows Matplotlib's own figures only once pyplot has drawn one."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = BytesIO()
+        with paper_style():
+            self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
 def literal(text: str) -> str:
     """Text that Matplotlib shows as it is, and does not read as mathematics."""
     return text.replace("$", r"\$")

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxbd.report import style
-from jaxbd.report.style import INK, WIDTH, literal, paper_style
+from jaxbd.report.style import INK, WIDTH, NotebookFigure, literal, paper_style
 
 TITLES = {
     "birth": "Birth",
@@ -36,7 +36,7 @@ def rates_by_state(result: Any) -> Figure:
     rows = {name: np.flatnonzero(rates["rate"].values == name) for name in TITLES}
     heights = [0.8 + 0.25 * len(rows[name]) for name in ("birth", "transition")]
     with paper_style():
-        figure = Figure((WIDTH, heights[0] + max(heights) + 0.5), layout="constrained")
+        figure = NotebookFigure((WIDTH, heights[0] + max(heights) + 0.5), layout="constrained")
         axes = figure.subplots(2, 2, height_ratios=[heights[0], max(heights)]).ravel()
         for ax, (name, title) in zip(axes, TITLES.items(), strict=True):
             ax.set_title(title, loc="left")
@@ -80,7 +80,7 @@ def painted_tree(result: Any) -> Figure:
         rasterized=tips > _MOST_AS_VECTORS,
     )
     with paper_style():
-        figure = Figure(
+        figure = NotebookFigure(
             (WIDTH, float(np.clip(1 + 0.1 * tips, 3, 9))), dpi=300, layout="constrained"
         )
         ax = figure.subplots()

@@ -17,7 +17,17 @@ from jaxbd.errors import InputError
 from jaxbd.report.citations import citations
 from jaxbd.report.page import render_page
 from jaxbd.report.sections import Section
-from jaxbd.report.style import BLUE, GREEN, INK, ORANGE, PURPLE, VERMILION, WIDTH, paper_style
+from jaxbd.report.style import (
+    BLUE,
+    GREEN,
+    INK,
+    ORANGE,
+    PURPLE,
+    VERMILION,
+    WIDTH,
+    NotebookFigure,
+    paper_style,
+)
 from jaxbd.report.tables import as_csv
 
 MOST_PAIRS = 15
@@ -37,7 +47,7 @@ def plot_splits(summary: TreeSummary) -> Figure:
     columns = min(len(pairs), 3)
     rows, side = -(-len(pairs) // columns), WIDTH / max(columns, 1.6)
     with paper_style():
-        figure = Figure(figsize=(side * columns, side * rows), layout="constrained")
+        figure = NotebookFigure(figsize=(side * columns, side * rows), layout="constrained")
         for place, pair in enumerate(pairs, 1):
             _draw_pair(figure.add_subplot(rows, columns, place), summary, list(pair))
     return figure
@@ -59,7 +69,7 @@ def _draw_pair(axes: Axes, summary: TreeSummary, pair: list[int]) -> None:
 
 def _map_figure(summary: TreeSummary) -> Figure:
     with paper_style():
-        figure = Figure(figsize=(WIDTH, 0.6 * WIDTH), layout="constrained")
+        figure = NotebookFigure(figsize=(WIDTH, 0.6 * WIDTH), layout="constrained")
         axes = figure.subplots()
         for at, points in enumerate(summary.tree_map()):
             style: Any = {"color": _COLOURS[at % len(_COLOURS)], "markersize": 4, "alpha": 0.6}
@@ -73,7 +83,7 @@ def _map_figure(summary: TreeSummary) -> Figure:
 def _stability_figure(summary: TreeSummary) -> Figure:
     labels = "ASDSF", "Distance in topology probabilities", "Splits changed in the consensus"
     with paper_style():
-        figure = Figure(figsize=(WIDTH, 0.38 * WIDTH), layout="constrained")
+        figure = NotebookFigure(figsize=(WIDTH, 0.38 * WIDTH), layout="constrained")
         panels = figure.subplots(1, 3)
         for at, (trees, *curves) in enumerate(summary.stability()):
             colour = _COLOURS[at % len(_COLOURS)]
