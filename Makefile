@@ -12,8 +12,12 @@ $(READY): pyproject.toml
 demo: $(READY)
 	$(BIN)/jaxbd fit jaxbd/examples/sim200.tre --rho 1 --out demo --overwrite
 
+# The tests spend most of their time compiling, so they do without LLVM's optimisation.
+test: export XLA_FLAGS += --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true
+test: export XLA_FLAGS += --xla_cpu_parallel_codegen_split_count=1
+test: export OPENBLAS_NUM_THREADS = 1
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -24,9 +28,9 @@ lint: $(READY)
 docs: $(READY)
 	$(BIN)/zensical build --strict --clean
 
-# Long statistical checks. ONLY=name selects some of them.
+# Long checks: those in tests/validation, and any marked slow. ONLY=name selects some of them.
 validate: $(READY)
-	$(BIN)/python -m pytest -q -s tests/validation -k "$(ONLY)"
+	$(BIN)/python -m pytest -q -s -m slow -k "$(ONLY)"
 
 # REVBAYES and BEAST are the paths of rb and beast.jar. Without them their rows are not run.
 bench: $(READY)

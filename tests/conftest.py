@@ -9,6 +9,11 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+def pytest_itemcollected(item):
+    if item.path.parent.name == "validation":
+        item.add_marker("slow")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of published data beside the checkout. Tests that need it skip without it."""

@@ -73,6 +73,7 @@ def test_the_result_records_its_input_and_rebuilds_its_model(home, example):
     np.testing.assert_allclose(site["fn"].birth, birth)
 
 
+@pytest.mark.slow
 def test_another_unit_of_time_only_rescales_the_answer(home, example):
     text = re.sub(r"(?<=:)[\d.e-]+", lambda m: repr(float(m[0]) * 1e6), EXAMPLE.read_text())
     (home / "years.tre").write_text(text)
@@ -100,6 +101,7 @@ def test_help_and_a_bad_folder_are_answered_without_jax(home, example):
     assert (home / "out" / "result.nc").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_pooled_epidemics_keep_each_rates_own_dates(tmp_path):
     trees = [f"((A_2020.0:2,B_2019.0:1):{n},C_2018.0:{n});" for n in (2, 3)]
     (tmp_path / "trees").write_text("\n".join(trees))

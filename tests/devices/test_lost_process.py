@@ -28,6 +28,7 @@ def unbroken(tmp_path_factory):
 
 
 @pytest.mark.parametrize("lost", [0, 1])
+@pytest.mark.slow
 def test_a_lost_process_ends_in_an_error_and_the_run_resumes(tmp_path, unbroken, lost):
     # The second host has a disk of its own.
     commands = [fit(tmp_path / host, "--devices", "cluster") for host in ("first", "second")]

@@ -72,6 +72,7 @@ def plated(trees):
         numpyro.sample("tree", EpisodicBirthDeath(birth, 0, age=trees.root_age), obs=trees)
 
 
+@pytest.mark.slow
 def test_numpyro_nuts_svi_and_log_likelihood_under_a_plate():
     lengths = sum(tree.ages.sum() + tree.root_age for tree in TREES)
     exact = stats.gamma(2 + 8, scale=1 / (3 + lengths))

@@ -108,6 +108,7 @@ def assorted_priors():
 
 
 @pytest.mark.filterwarnings("ignore::jaxbd.errors.ConvergenceWarning")
+@pytest.mark.slow
 def test_every_kind_of_prior_comes_back_when_there_are_no_data():
     posterior = jaxbd.sample(assorted_priors, draws=4000)["posterior"]
     assert posterior["plated"].dims[:3] == ("chain", "draw", "clade")
@@ -158,7 +159,7 @@ def test_an_event_trades_places_with_a_parameter_that_mimics_it(irreversible, mo
     if irreversible:
         between = ridge._between
         monkeypatch.setattr(ridge, "_between", lambda old, new, at: between(old, new, at**3))
-        monkeypatch.setattr(workers, "_jitted", lambda function, _: jax.jit(partial(function)))
+        monkeypatch.setattr(workers, "_jitted", lambda function, *_: jax.jit(partial(function)))
     result = jaxbd.sample(mimicked_events, draws=10_000, min_ess=0, max_rhat=9)
     on = result["posterior"]["x"].values > 0
     grid, noise = (np.arange(4000) + 0.5) / 4000, stats.norm(0, np.hypot(0.4, 0.02))

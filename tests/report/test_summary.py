@@ -13,7 +13,7 @@ from tests.constructed import constructed, steps
 def test_a_skyline_is_told_in_words_and_five_rows():
     result = constructed(birth=steps(30, 0.1, 70, 0.4, noise=0), death=np.full(1000, 0.05))
     summary = jaxbd.summarize(result)
-    assert summary.findings[0].startswith("The speciation rate fell 4-fold")
+    assert summary.findings[0].startswith("The birth rate fell 4-fold")
     assert [row[:2] for row in summary.table[1:]] == [
         ["birth[age 0.5]", "0.1"],
         ["birth[age 25.5]", "0.1"],
