@@ -4,6 +4,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxbd.inference.result import import_arviz
+
+# Before the workers start, which would otherwise race for its stamp file.
+import_arviz()
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")

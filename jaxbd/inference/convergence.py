@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbd.inference.layout import Layout
+from jaxbd.inference.result import import_arviz
 from jaxbd.priors.tags import Walk
 
 INNER_ROLES = ("steps", "local_scales", "occurs", "size")
@@ -93,8 +94,7 @@ class Judge:
 
 
 def _diagnose(name: str, draws: np.ndarray) -> Convergence:
-    import arviz
-
+    arviz = import_arviz()
     if np.isnan(draws).any() or np.all(draws == draws.flat[0]) or draws.shape[1] < 8:
         return Convergence(np.inf, 0.0, 0.0, name)
     # A rate without data can overflow; its ranks are still meaningful.

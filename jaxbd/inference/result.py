@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,16 @@ Result = Any
 Groups = dict[str, xr.Dataset]
 
 
+def import_arviz() -> ModuleType:
+    """ArviZ, on first use, because it is slow to import."""
+    try:
+        return import_module("arviz")
+    except FileNotFoundError:
+        # ArviZ 0.23 writes a daily stamp through one temporary file, so of two processes that
+        # start together one can fail. The other has written the stamp by then.
+        return import_module("arviz")
+
+
 def groups(result: Result) -> Groups:
     if isinstance(result, xr.DataTree):
         return {str(name): node.to_dataset() for name, node in result.children.items()}
@@ -31,8 +43,7 @@ def groups(result: Result) -> Groups:
 
 def from_groups(datasets: Mapping[str, xr.Dataset]) -> Result:
     if version("arviz").startswith("0."):
-        import arviz
-
+        arviz = import_arviz()
         # It leaves out a group without variables, as the `posterior` of a maximum is.
         result = arviz.InferenceData(**dict.fromkeys(datasets, xr.Dataset({"placeholder": 0})))
         for name, dataset in datasets.items():
