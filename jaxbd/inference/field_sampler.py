@@ -14,6 +14,7 @@ from jaxbd.inference import curvature
 from jaxbd.inference.iteration import (
     BATCH,
     CHUNK,
+    RIDGE_ACCEPTANCE,
     Chain,
     Chunk,
     Pace,
@@ -33,6 +34,7 @@ MOST_EVENT_WEIGHT = 0.3
 """Among the places at which an event is proposed: of a promising one, and of all others."""
 LEARNING_SHARE = 0.85
 """Of the warm-up, in which the metric adapts. The rest fits the step sizes to its last form."""
+TIMID_ACCEPTANCE = 0.98
 
 
 def adaptation_gain(iteration: Any) -> Any:
@@ -79,6 +81,8 @@ class FieldSampler:
         chunks = -(-iterations // CHUNK)
         for i in range(chunks):
             latest = self._run(adaptation_gain(i * CHUNK + np.arange(CHUNK)))
+            if i + 1 < chunks:
+                self._chains = list(map(_embolden, self._chains, latest))
             if i + 1 < LEARNING_SHARE * chunks and i % (1 + i // 8) == 0:
                 # Early Hessians come from far off the posterior, so they are forgotten quickly.
                 self._retune([chunk.states for chunk in latest], max(2 / (i + 2), 0.2))
@@ -165,6 +169,16 @@ def _chances(gains: np.ndarray, events: np.ndarray, prior_odds: np.ndarray) -> n
     # Where the fields fit badly, an event would help at many places; they are rivals.
     rivals = np.logaddexp.reduce(np.append(log_odds[~on], 0))
     return np.exp(log_odds - np.where(on, np.logaddexp(log_odds, 0), rivals))
+
+
+def _embolden(chain: Chain, chunk: Chunk) -> Chain:
+    """A poor early metric shrinks a step a thousandfold in one chunk, but adaptation can grow it
+    only by a little. Rejections go with its square, which says how far to jump back."""
+    accepted, now = np.mean(chunk.stats["acceptance_rate"]), np.asarray(chain.log_step_size)
+    if accepted < TIMID_ACCEPTANCE or now >= 0:
+        return chain
+    growth = np.log((1 - RIDGE_ACCEPTANCE) / max(1 - accepted, 1e-5)) / 2
+    return chain._replace(log_step_size=np.minimum(now + growth, 0).astype(now.dtype))
 
 
 def _new_chain(state: State, seed: np.random.Generator) -> Chain:

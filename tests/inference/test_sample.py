@@ -182,6 +182,12 @@ def test_each_member_of_a_batch_gets_its_own_posterior():
         assert_probability(result["posterior"]["mean"].values < seen - noise, stats.t.cdf(-1, 4))
 
 
+def test_a_step_size_recovers_from_a_poor_early_metric():
+    """Each start is 10,000 widths away, where the Hessian is negative."""
+    results = sample_each([partial(noisy_mean, 20.0, 0.01)] * 8, Length(draws=500))
+    assert min(result["posterior"].attrs["min_ess_bulk"] for result in results) > 500
+
+
 def regression(scales):
     with numpyro.plate("group", len(scales)):
         effect = numpyro.sample("effect", dist.Normal(0.0, scales))

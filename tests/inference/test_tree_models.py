@@ -34,7 +34,9 @@ def two_clades(trees):
         level = numpyro.sample("level", dist.LogNormal(-1.0, 1.0))
         birth = numpyro.deterministic("birth", level[:, None] * jnp.exp(slope * WARMTH))
         breaks = jnp.linspace(1, 9, 9)
-        process = jaxbd.EpisodicBirthDeath(birth, death, age=trees.root_age, breaks=breaks)
+        # Given survival, death in the old epochs would have no bound, and the run no usual length.
+        options = {"age": trees.root_age, "breaks": breaks, "condition": "none"}
+        process = jaxbd.EpisodicBirthDeath(birth, death, **options)
         numpyro.sample("tree", process, obs=trees)
 
 

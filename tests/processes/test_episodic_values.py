@@ -219,3 +219,16 @@ def test_the_reference_values_catch_a_planted_bug(monkeypatch):
     with pytest.raises(AssertionError):
         test_reference_values(next(case for case in CASES if case["name"] == "burst, crown"))
     jax.clear_caches()
+
+
+def test_a_bottleneck_gives_its_limit_or_zero_but_never_rounding():
+    tree = Tree.from_branching_times([10.0, 3.0, 2.0, 1.0])
+
+    @jax.jit
+    def score(death):
+        deaths = jax.numpy.array([0.1, death, 0.1])
+        return EpisodicBirthDeath(0.3, deaths, age=10.0, breaks=[8.0, 9.0]).log_prob(tree)
+
+    found = np.array([score(death) for death in 10.0 ** np.arange(6, 22)])
+    np.testing.assert_allclose(found[:8], score(1e5), atol=0.01)
+    assert np.all(found[8:] == -np.inf)

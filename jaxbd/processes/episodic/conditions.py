@@ -11,6 +11,7 @@ from jaxbd.trees.tree import Array
 
 CONDITIONS = ("none", "sampled", "survival", "sampled_and_extant", "tips")
 NEED_EXTANT_TIPS = ("survival", "sampled_and_extant", "tips")
+MOST_ROUNDING = 0.01
 
 
 def log_condition(
@@ -19,14 +20,18 @@ def log_condition(
     """The log chance of a condition, from a starting lineage's chances of any and of extant tips.
 
     For "tips" this is the chance of survival; `log_tip_count` gives the rest.
+
+    The tree's own terms can cancel this one, and leave only its rounding, on whose peaks a sampler
+    would stick. So a log too large for its precision is +inf, which makes the density zero.
     """
     if condition == "none":
         return 0.0
-    if condition == "sampled":
-        return lineages * using.log(start.sampled)
     if condition == "sampled_and_extant" and lineages == 2:
-        return using.log(extant.sampled * (start.sampled * 2.0 + extant.sampled * -1.0))
-    return lineages * using.log(extant.sampled)
+        value = using.log(extant.sampled * (start.sampled * 2.0 + extant.sampled * -1.0))
+    else:
+        value = lineages * using.log((start if condition == "sampled" else extant).sampled)
+    rounding = -value * jnp.finfo(value.dtype).eps
+    return jnp.where((rounding > MOST_ROUNDING) & (rounding < jnp.inf), jnp.inf, value)
 
 
 def log_branching_odds(parameters: Parameters, age: Array) -> Array:
