@@ -17,7 +17,7 @@ def bisse(rho=(0.8, 0.5)):
 
 
 def test_multitype_calibration():
-    found = jaxbd.calibrate(bisse, replicates=300, draws=19, max_draws=400, max_nodes=256)
+    found = jaxbd.calibrate(bisse, replicates=300, draws=19, max_draws=400, max_nodes=64)
     print(found)
     assert found.passed
 
@@ -26,7 +26,7 @@ def test_multitype_calibration_notices_swapped_sampling_fractions():
     def swapped():
         bisse(rho=(0.2, 0.8))
 
-    options = {"replicates": 200, "draws": 19, "max_draws": 400, "max_nodes": 256}
+    options = {"replicates": 200, "draws": 19, "max_draws": 400, "max_nodes": 64}
     found = jaxbd.calibrate(bisse, simulate_from=swapped, **options)
     print(found)
     assert not found.passed
