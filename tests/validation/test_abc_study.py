@@ -94,13 +94,12 @@ def test_the_exact_posterior(setting):
     def loss(free):
         return -most(free) - tilt @ free
 
-    mode, steps = (
-        np.full(len(truth), 0.3) + 0.9 * (np.arange(len(truth)) < 2),
-        1e-3 * np.eye(len(truth)),
-    )
+    # A line search would stop where it steps onto rates under which no clade survives.
+    search = {"method": "Nelder-Mead", "options": {"xatol": 3e-3, "fatol": 3e-3}}
+    mode, steps = truth, 1e-3 * np.eye(len(truth))
     for _ in range(2):
         tilt = optimize.approx_fprime(mode, barrier, 1e-4)
-        mode = optimize.minimize(loss, mode, bounds=[(0.01, 5)] * len(truth), tol=1e-10).x
+        mode = optimize.minimize(loss, mode, bounds=[(0.01, 5)] * len(truth), **search).x
     curvature = [
         [
             loss(mode + a + b) - loss(mode + a - b) - loss(mode - a + b) + loss(mode - a - b)
