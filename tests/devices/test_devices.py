@@ -8,7 +8,7 @@ import pytest
 
 import jaxbd
 from tests.devices import jobs
-from tests.devices.launch import ROOT, cluster
+from tests.devices.launch import ROOT, finish
 
 JOBS = "-m", "tests.devices.jobs"
 
@@ -34,10 +34,7 @@ def test_three_devices_give_the_results_of_one(tmp_path):
 
 def test_two_processes_both_get_the_results_of_one(tmp_path):
     files, kinds = [tmp_path / f"{rank}.npz" for rank in range(2)], ("replicates", "particles")
-    with cluster(*([*JOBS, "cluster", file, *kinds] for file in files)) as tasks:
-        for task in tasks:
-            said = task.communicate(timeout=600)
-            assert task.returncode == 0, said
+    finish(*([*JOBS, "cluster", file, *kinds] for file in files))
     for file in files:
         assert_as_on_one_device(file, 2, kinds)
 

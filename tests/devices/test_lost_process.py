@@ -4,20 +4,13 @@ import numpy as np
 import pytest
 
 from jaxbd.inference.result import load
-from tests.devices.launch import cluster, kill
+from tests.devices.launch import cluster, finish, kill
 
 FLAGS = "--prior", "constant", "--death", "0", "--chains", "2", "--draws", "2000", "--quiet"
 
 
 def fit(out, *more):
     return ["-m", "jaxbd", "fit", "jaxbd/examples/sim200.tre", *FLAGS, "--out", out, *more]
-
-
-def finish(*commands):
-    with cluster(*commands) as tasks:
-        said = [task.communicate(timeout=600) for task in tasks]
-        assert [task.returncode for task in tasks] == [0] * len(tasks), said
-    return [out for out, _ in said]
 
 
 @pytest.fixture(scope="module")
@@ -46,3 +39,13 @@ def test_a_lost_process_ends_in_an_error_and_the_run_resumes(tmp_path, unbroken,
     assert ["speciation rate" in each for each in findings] == [True, False]
     np.testing.assert_array_equal(load(tmp_path / "first")["posterior"]["birth"], unbroken)
     assert not (tmp_path / "second").exists()
+
+
+def test_a_first_exchange_that_hangs_ends_in_an_error(monkeypatch):
+    monkeypatch.setenv("JAXBD_WATCHED", "1")
+    stuck = (
+        "import time, jaxbd.cli.cluster as own; own._FIRST_EXCHANGE_SECONDS = 0.1\n"
+        "with own._in_time(): time.sleep(60)"
+    )
+    with cluster(["-c", stuck]) as (task,):
+        assert "Submit the job again" in task.communicate()[1] and task.returncode == 1

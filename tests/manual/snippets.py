@@ -13,7 +13,7 @@ import pytest
 import jaxbd
 from jaxbd.cli.main import main
 from jaxbd.inference.run import run_chains
-from tests.devices.launch import cluster
+from tests.devices.launch import finish
 from tests.manual.files import ROOT, write_examples
 
 PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -84,9 +84,7 @@ def _shorten(patch):
 def _run(words, folder, patch):
     words = [str(each) for word in words for each in _expanded(word)]
     if words[0] == "srun":
-        with cluster(*[["-m", *words[1:]]] * 2, folder=folder) as tasks:
-            said = [task.communicate() for task in tasks]
-            assert [task.returncode for task in tasks] == [0, 0], said
+        finish(*[["-m", *words[1:], "--overwrite"]] * 2, folder=folder)
         return
     patch.setattr(sys, "argv", words + ["--overwrite"] * (words[1] == "fit"))
     with pytest.raises(SystemExit) as ending:
