@@ -90,7 +90,7 @@ def _in_time() -> Iterator[None]:
 
     def give_up() -> None:
         message = "The processes of the cluster did not reach each other. Submit the job again."
-        print(f"Error: {message}", file=sys.stderr)
+        print("jaxbd:", message, file=sys.stderr)
         leave_at_once(1)
 
     timer = threading.Timer(_FIRST_EXCHANGE_SECONDS, give_up)

@@ -47,19 +47,19 @@ def cluster(*commands, folder=ROOT):
             task.communicate()
 
 
-def finish(*commands, folder=ROOT, seconds=120):
+def finish(*commands, folder=ROOT):
     """What each process printed. A job that hangs gets one more try, because on a busy machine
     the first exchange sometimes does in JAX 0.12 itself, without any of our code."""
-    for is_last in False, True:
+
+    def attempt(seconds):
         with cluster(*commands, folder=folder) as tasks:
-            try:
-                said = [task.communicate(timeout=seconds * (1 + 4 * is_last)) for task in tasks]
-            except subprocess.TimeoutExpired:
-                if is_last:
-                    raise
-                continue
+            said = [task.communicate(timeout=seconds) for task in tasks]
             assert [task.returncode for task in tasks] == [0] * len(tasks), said
-            return [out for out, _ in said]
+        return [out for out, _ in said]
+
+    with suppress(subprocess.TimeoutExpired):
+        return attempt(120)
+    return attempt(600)
 
 
 def kill(task):
