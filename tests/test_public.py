@@ -33,3 +33,10 @@ def test_names_signatures_and_flags_are_those_promised():
     now = set(promises())
     assert promised - now == set(), "users' programs rely on these"
     assert now - promised == set(), "record new promises as tests/interface.py says"
+
+
+def test_factors_work_when_arviz_was_imported_first():
+    code = (
+        "import arviz, numpyro.distributions, jaxbd, numpyro; jaxbd.sample; numpyro.factor('x', 0.)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
