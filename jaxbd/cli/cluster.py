@@ -86,11 +86,11 @@ def copy_from_first(folder: Path) -> None:
 
 @contextmanager
 def _in_time() -> Iterator[None]:
-    """On a busy CPU, JAX's first exchange can hang in Gloo, where nothing interrupts it."""
+    """On CPUs, JAX 0.12's first exchange can hang in Gloo, where nothing interrupts it."""
 
     def give_up() -> None:
-        message = "The processes of the cluster did not reach each other. Submit the job again."
-        print("jaxbd:", message, file=sys.stderr)
+        cure = "Submit the job again, and on CPUs use JAX 0.10."
+        print("jaxbd: The cluster's processes did not reach each other.", cure, file=sys.stderr)
         leave_at_once(1)
 
     timer = threading.Timer(_FIRST_EXCHANGE_SECONDS, give_up)

@@ -1,5 +1,6 @@
 """Draws as labelled datasets: ages as coordinates, and each sub-model's prior as attributes."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ def dataset(draws: dict[str, np.ndarray]) -> xr.Dataset:
 def posterior(layout: Layout, sites: dict[str, np.ndarray]) -> xr.Dataset:
     sub_models = {sub_model.name: sub_model for sub_model in layout.sub_models}
     internal = {name for sub_model in layout.sub_models for name in sub_model.sites.values()}
-    axes = _AgeAxes()
+    axes = _AgeAxes(sites)
     variables = {}
     for name in sorted(sites, key=lambda name: (name not in sub_models, name != "birth")):
         values, sub_model = sites[name], sub_models.get(name)
@@ -70,14 +71,17 @@ def _edges(layout: Layout, name: str, sub_model: SubModel | None, length: int) -
 
 
 class _AgeAxes:
-    """The first grid's dimensions are `age` and `break_age`; another's take a site's name."""
+    """The first grid's dimensions are `age` and `break_age`; another's take a site's name. So do
+    the first's, if the model has a site of such a name."""
 
-    def __init__(self) -> None:
+    def __init__(self, sites: Iterable[str]) -> None:
+        self._is_taken = not {"age", "age_young", "age_old", "break_age"}.isdisjoint(sites)
         self.coordinates: dict[str, Any] = {}
         self._prefixes: dict[bytes, str] = {}
 
     def dimension(self, site: str, edges: np.ndarray, length: int) -> str:
-        prefix = self._prefixes.setdefault(edges.tobytes(), f"{site}_" if self._prefixes else "")
+        own = f"{site}_" if self._prefixes or self._is_taken else ""
+        prefix = self._prefixes.setdefault(edges.tobytes(), own)
         if length == len(edges) - 2:
             self.coordinates[f"{prefix}break_age"] = edges[1:-1]
             return f"{prefix}break_age"

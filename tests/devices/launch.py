@@ -48,8 +48,8 @@ def cluster(*commands, folder=ROOT):
 
 
 def finish(*commands, folder=ROOT):
-    """What each process printed. A job that hangs gets one more try, because on a busy machine
-    the first exchange sometimes does in JAX 0.12 itself, without any of our code."""
+    """What each process printed. A job that hangs gets one more try, because the first exchange
+    can hang in JAX 0.12 itself, without any of our code."""
 
     def attempt(seconds):
         with cluster(*commands, folder=folder) as tasks:

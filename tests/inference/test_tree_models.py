@@ -10,6 +10,7 @@ import pytest
 from numpyro import handlers
 
 import jaxbd
+from jaxbd.inference import labels
 from jaxbd.inference import result as stored
 from jaxbd.inference.kernels import ridge
 from jaxbd.inference.layout import discover
@@ -61,6 +62,17 @@ def test_a_new_model_gets_the_collapsed_kernel_and_converges(result):
     replayed = handlers.trace(handlers.substitute(two_clades, latent)).get_trace(TREES)
     for name in ("birth", "death"):
         np.testing.assert_allclose(replayed[name]["value"], draw[name])
+
+
+def test_a_site_may_be_called_age():
+    def model():
+        numpyro.sample("age", dist.Uniform(10.0, 12.0))
+        two_clades(TREES)
+
+    draws = {"age": np.full((1, 2), 11.0), "death": np.ones((1, 2, 10))}
+    posterior = labels.posterior(discover(model, collapse_fields=True), draws)
+    assert posterior["age"].dims == ("chain", "draw")
+    np.testing.assert_allclose(posterior["death_age"], np.arange(10) + 0.5)
 
 
 def test_a_result_is_stored_whole(result, tmp_path):
